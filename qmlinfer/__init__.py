@@ -1,0 +1,33 @@
+"""From CMB maps to cosmological parameters, without losing information."""
+
+from importlib import import_module
+from typing import Any
+
+from ._version import __version__
+
+# Names load on first use, which keeps `import qmlinfer` and `qmlinfer --help` quick.
+_PUBLIC = {
+    "errors": ["ConvergenceError", "InputError", "QMLWarning"],
+    "sky.observation": ["Observation"],
+    "sky.noise": ["DenseNoise", "StokesNoise", "WhiteNoise"],
+    "sky.beams": ["gaussian_beam", "pixel_window"],
+    "sky.healpix": ["galactic_cut"],
+    "sky.simulation": ["simulate"],
+    "sky.channels": ["combine"],
+    "sky.downgrading": ["downgrade"],
+    "estimator.quadratic": ["Estimator", "compress"],
+    "estimator.result": ["Compression", "load"],
+}
+_HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
+
+__all__ = ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qmlinfer' has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

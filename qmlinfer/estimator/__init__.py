@@ -1,0 +1,1 @@
+"""From maps to y and F, and from those to band powers."""

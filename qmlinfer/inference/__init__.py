@@ -1,0 +1,1 @@
+"""From y and F to parameters."""

@@ -1,0 +1,1 @@
+"""Maps, masks, noise, beams and transforms: arrays only."""

@@ -17,6 +17,8 @@ _PUBLIC = {
     "sky.downgrading": ["downgrade"],
     "estimator.quadratic": ["Estimator", "compress"],
     "estimator.result": ["Compression", "load"],
+    "estimator.bandpowers": ["band_powers"],
+    "estimator.points": ["BandPowers"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 

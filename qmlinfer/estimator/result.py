@@ -158,9 +158,9 @@ class Compression:
             rows=[self.rows[i] for i in keep],
         )
 
-    def with_y(self, y: Array) -> "Compression":
+    def with_y(self, y: Array, diagnostics: dict[str, float] | None = None) -> "Compression":
         """Return the compression of another map, sharing this one's matrices."""
-        other = replace(self, y=y)
+        other = replace(self, y=y, diagnostics=diagnostics or {})
         shared = {name: vars(self)[name] for name in ("fisher", "whitener") if name in vars(self)}
         vars(other).update(shared)
         return other

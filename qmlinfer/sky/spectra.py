@@ -83,23 +83,29 @@ def cov_from_spectra(spectra: Spectra, fields: str, lmax: int, t_lmin: int = 0) 
     return cov
 
 
-def triangular_root(cov: Array, floor: ArrayLike = 0.0) -> Array:
-    """Return lower-triangular L with L L^T = `cov` at each multipole, though `cov` be singular.
+def root_from_cov(cov: Array, floor: ArrayLike = 1e-100) -> Array:
+    """Return an invertible L with L L^T = `cov` at each multipole, though `cov` be singular.
 
-    Each pivot is raised to `floor`, shape (lmax + 1, fields), which makes L invertible.
+    This is a Cholesky factor whose pivots are raised to `floor`, one for each field. The field
+    that stands highest above its floor goes first, so that undoing L cancels no digits.
     """
     rest, root = cov.copy(), np.zeros_like(cov)
     floor = np.broadcast_to(floor, cov.shape[:2])
-    for a in range(cov.shape[1]):
-        pivot = np.where(rest[:, a, a] > 1e-14 * cov[:, a, a], rest[:, a, a], 0.0)
-        slope = rest[:, a:, a] / np.where(pivot > 0, pivot, np.inf)[:, None]
-        rest[:, a:, a:] -= pivot[:, None, None] * slope[:, :, None] * slope[:, None, :]
-        # A pivot that is raised keeps its covariance with the later fields, not its slope.
-        raised = np.maximum(pivot, floor[:, a])
-        share = np.divide(pivot, raised, out=np.zeros_like(pivot), where=raised > 0)
-        rest[:, a:, a:] += (
-            (pivot * (1 - share))[:, None, None] * slope[:, :, None] * slope[:, None, :]
-        )
-        root[:, a:, a] = slope * (share * np.sqrt(raised))[:, None]
-        root[:, a, a] = np.sqrt(raised)
+    ell, left = np.arange(len(cov)), np.ones(cov.shape[:2], dtype=bool)
+    for _ in range(cov.shape[1]):
+        a = np.argmax(np.where(left, np.einsum("laa->la", rest) / floor, -np.inf), axis=1)
+        left[ell, a] = False
+        real = rest[ell, a, a] > 1e-14 * cov[ell, a, a]  # else rounding error of a zero pivot
+        pivot = np.sqrt(np.maximum(rest[ell, a, a] * real, floor[ell, a]))
+        column = rest[ell, :, a] * left * (real / pivot)[:, None]
+        column[ell, a] = pivot
+        root[ell, :, a] = column
+        rest -= column[:, :, None] * column[:, None, :]
     return root
+
+
+def invert_root(root: Array) -> Array:
+    """Invert a `root_from_cov`, keeping its zeros exact whatever the range of its pivots."""
+    pivots, identity = np.einsum("laa->la", root), np.eye(root.shape[1])
+    nilpotent = root / pivots[:, None, :] - identity
+    return (identity - nilpotent + nilpotent @ nilpotent) / pivots[:, :, None]

@@ -1,0 +1,105 @@
+"""Reasons to doubt a compression."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._types import Array, Spectra
+from ..errors import InputError
+from ..sky.observation import Observation
+from ..sky.spectra import dl_factor
+from .channel import Channel
+
+# Rounding errors in y and F are about 1e-16 times the signal-to-noise of the strongest mode.
+_DOUBTFUL_SIGNAL_TO_NOISE = 1e11
+_HOPELESS_SIGNAL_TO_NOISE = 1e14
+
+# The signal-to-noise, in power, that a mode beyond lmax_signal may have without biasing y.
+_NEGLIGIBLE = 0.05
+
+
+def check_options(
+    observations: Sequence[Observation], lmin: int, lmax: int, lmax_signal: int, remove_below: int
+) -> None:
+    """Refuse multipoles that make no sense, and maps that cannot be crossed."""
+    named = {"lmin": lmin, "lmax": lmax, "lmax_signal": lmax_signal, "remove_below": remove_below}
+    for name, value in named.items():
+        if not isinstance(value, int | np.integer) or value < 0:
+            raise InputError(f"{name} must be a whole number, zero or more, not {value!r}.")
+    if not 2 <= lmin <= lmax <= lmax_signal:
+        raise InputError(
+            f"the multipoles must satisfy 2 <= lmin <= lmax <= lmax_signal, but lmin = {lmin}, "
+            f"lmax = {lmax} and lmax_signal = {lmax_signal}."
+        )
+    for obs in observations:
+        if not isinstance(obs, Observation):
+            raise InputError(f"the maps must be an Observation, not a {type(obs).__name__}.")
+        if obs.nside and lmax > 4 * obs.nside:
+            raise InputError(
+                f"lmax = {lmax} is beyond what a map of Nside {obs.nside} supports. Use at most "
+                f"{4 * obs.nside}; there is little to gain above {3 * obs.nside - 1}."
+            )
+        if obs.stokes == "T" and remove_below > lmax:
+            raise InputError(f"remove_below = {remove_below} leaves nothing up to lmax = {lmax}.")
+    first, *others = observations
+    for other in others:
+        if other.stokes != first.stokes:
+            raise InputError(f"cannot cross {first.stokes} with {other.stokes}: the fields differ.")
+        if first.maps.any() and np.array_equal(first.maps, other.maps):
+            raise InputError("the maps to cross are the same, but their noise must be independent.")
+
+
+def check_precision(channel: Channel, cov: Array) -> Iterator[str]:
+    """Doubt, or refuse, a signal so far above the noise that double precision fails."""
+    ratio = channel.signal_to_noise(cov).max()
+    message = (
+        f"the signal is {ratio:.1e} times the noise in power, so rounding errors in y and F may "
+        f"reach {min(ratio * 1e-15, 1):.0e}. Check that the noise is in uK and the fiducial in "
+        "uK^2, or add regularising noise (add_rms)."
+    )
+    if ratio > _HOPELESS_SIGNAL_TO_NOISE:
+        raise InputError(message)
+    if ratio > _DOUBTFUL_SIGNAL_TO_NOISE:
+        yield message
+
+
+def check_lmax_signal(channel: Channel, fiducial: Spectra) -> Iterator[str]:
+    """Doubt an lmax_signal above which the sky still shows through the beam and the noise."""
+    top = channel.lmax
+    ell = np.arange(top + 1, 4 * top + 64)
+    transfer = _transfer_above(channel, ell)
+    for index, field in enumerate(channel.obs.fields):
+        cl = np.asarray(fiducial.get(2 * field, np.zeros(top + 1)))
+        known = np.minimum(ell, len(cl) - 1)  # beyond its end, D_l is taken to stay level
+        power = cl[known] * dl_factor(known) / dl_factor(ell) * transfer[:, index] ** 2
+        ratio = power / channel.noise_power[index]
+        if (visible := ell[ratio > _NEGLIGIBLE]).size:
+            enough = f"about {visible[-1]}" if visible[-1] < ell[-1] else f"over {ell[-1]}"
+            yield (
+                f"lmax_signal = {top} is too low for this beam and noise: above it, {2 * field} "
+                f"still has {ratio.max():.2g} times the power of the noise, and what leaks from "
+                f"there biases y. Raise lmax_signal to {enough}, or downgrade the map."
+            )
+            return
+
+
+def _transfer_above(channel: Channel, ell: Array) -> Array:
+    """Return the transfer function at `ell`; a table that ends first is continued as a Gaussian."""
+    tables = (channel.obs.beam, channel.obs.pixel_window)
+    ends = [t.shape[1] - 1 for t in tables if isinstance(t, np.ndarray) and t[:, -1].any()]
+    end = max(min([*ends, ell[-1], 4 * (channel.obs.nside or ell[-1])]), channel.lmax)
+    transfer = np.abs(channel.obs.transfer(end))
+    beyond = np.minimum(transfer[-1], 1) ** (dl_factor(ell) / dl_factor(end))[:, None]
+    return np.where((ell <= end)[:, None], transfer[np.minimum(ell, end)], beyond)
+
+
+def check_map_chi2(chi2: float, dof: int) -> Iterator[str]:
+    """Doubt a map whose x^T C^-1 x shows that its units or its noise are wrong."""
+    ratio = chi2 / dof
+    # The cube root of a reduced chi-squared is close to normal.
+    if not 0.8 < ratio < 1.25 and abs(np.cbrt(ratio) - 1) > 5 * np.sqrt(2 / (9 * dof)):
+        yield (
+            f"x^T C^-1 x per degree of freedom is {ratio:.3g}, not 1: the map has "
+            f"{'more' if ratio > 1 else 'less'} variance than the fiducial and the noise give. "
+            "Check the units of the map (uK), the noise level, the beam and lmax_signal."
+        )

@@ -1,0 +1,81 @@
+"""New observations from old: channels combined, and noise added."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, warn
+from .matrices import add_matrices
+from .noise import WhiteNoise, noise_matrix
+from .observation import Observation
+
+
+def add_noise(obs: Observation, rms: ArrayLike, rng: np.random.Generator | int) -> Observation:
+    """Draw white noise of `rms` uK per pixel, and add it to the maps and to their noise model.
+
+    This regularises a smoothed map, whose smallest scales have neither signal nor noise.
+    """
+    extra = noise_matrix(WhiteNoise(rms), obs.mask, obs.mask, np.ones(len(obs.mask)))
+    white = np.random.default_rng(rng).standard_normal(obs.maps.shape)
+    noisier = obs.with_maps(obs.maps + extra.correlate(white))
+    noisier.covariance = add_matrices([obs.covariance, extra], obs.mask)
+    return noisier
+
+
+def combine(channels: Sequence[Observation]) -> Observation:
+    """Average channels with independent noise, with minimum variance, wherever any is observed.
+
+    They must share their pixels, beam and pixel window. An offset between them survives as a
+    pattern that is not a monopole, so channels that disagree beyond their noise draw a warning.
+    """
+    if not channels:
+        raise InputError("there are no channels to combine.")
+    first, *others = channels
+    if not others:
+        return first
+    for number, channel in enumerate(others, start=2):
+        _check_alike(first, channel, number)
+
+    weights = [channel.covariance.inverse() for channel in channels]
+    total = copy.copy(first)
+    total.mask = np.any([channel.mask for channel in channels], axis=0)
+    total.covariance = add_matrices(weights, total.mask).inverse()
+    pairs = list(zip(weights, channels, strict=True))
+    total.maps = total.covariance.apply(np.sum([w.apply(c.maps) for w, c in pairs], axis=0))
+    total.templates = total.covariance.apply(
+        np.concatenate([w.apply(c.templates) for w, c in pairs])
+    )
+
+    dof = sum(channel.mask.sum() for channel in channels) - total.mask.sum()
+    chi2 = sum(np.vdot(c.maps - total.maps, w.apply(c.maps - total.maps)) for w, c in pairs)
+    if dof and not len(total.templates) and chi2 / dof > 1 + max(0.25, 5 * np.sqrt(2 / dof)):
+        warn(
+            f"the channels disagree: their differences have chi^2/dof = {chi2 / dof:.3g}. Check "
+            "their units and noise, and take off any monopole or dipole between them."
+        )
+    return total
+
+
+def _check_alike(first: Observation, other: Observation, number: int) -> None:
+    names = f"channels 1 and {number}"
+    if first.stokes != other.stokes:
+        raise InputError(f"{names} hold different fields: {first.stokes} and {other.stokes}.")
+    same = first.sphere.npix == other.sphere.npix and (
+        first.nside == other.nside is not None
+        or np.allclose(first.sphere.directions, other.sphere.directions, atol=1e-6)
+    )
+    if not same:
+        raise InputError(f"{names} have different pixels: {first!r} and {other!r}.")
+    windows = [w for obs in (first, other) for w in (obs.beam, obs.pixel_window)]
+    lengths = [w.shape[1] for w in windows if isinstance(w, np.ndarray)]
+    lmax = min(lengths, default=3 * (first.nside or 64)) - 1
+    ours, theirs = first.transfer(lmax)[2:], other.transfer(lmax)[2:]
+    if (gap := np.abs(ours - theirs)).max() > 1e-6:
+        worst = np.unravel_index(gap.argmax(), gap.shape)
+        raise InputError(
+            f"{names} have different beams or pixel windows ({ours[worst]:.4g} and "
+            f"{theirs[worst]:.4g} at l = {worst[0] + 2}), so they cannot be averaged pixel by "
+            "pixel. Bring them to one beam with `downgrade`, or take their cross-spectrum."
+        )

@@ -1,0 +1,148 @@
+"""Noise models, as users give them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from .._types import Array
+from ..errors import InputError
+from .matrices import BlockMatrix, DenseMatrix, PixelMatrix
+
+# A covariance kept in single precision is symmetric to about 1e-7.
+_ASYMMETRY = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class WhiteNoise:
+    """Noise that is independent between pixels and between Stokes parameters.
+
+    Parameters
+    ----------
+    rms
+        In uK per pixel; broadcasts against the maps.
+    """
+
+    rms: ArrayLike
+
+    def _matrix(self, mask: Array) -> BlockMatrix:
+        rms = broadcast(np.asarray(self.rms, dtype=float), mask.shape, "the noise rms")
+        if (bad := mask & ~((rms > 0) & (rms < np.inf))).any():
+            raise InputError(
+                f"the noise rms must be positive and finite, but is {rms[bad][0]} at pixel "
+                f"{np.nonzero(bad)[1][0]} ({bad.sum()} observed values are bad). Mask those "
+                "pixels or, if the map has no noise, add some regularising noise (add_rms)."
+            )
+        return BlockMatrix.from_diagonal(mask, np.where(mask, rms, 0) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class StokesNoise:
+    """Noise that is independent between pixels, but correlated between T, Q and U in each.
+
+    Parameters
+    ----------
+    cov
+        In uK^2, shape (stokes, stokes, npix), or (stokes, stokes) if the same everywhere.
+    """
+
+    cov: ArrayLike
+
+    def _matrix(self, mask: Array) -> BlockMatrix:
+        cov, shape = np.asarray(self.cov, dtype=float), (len(mask), *mask.shape)
+        if cov.shape not in (shape, shape[:2]):
+            raise InputError(f"StokesNoise needs shape {shape} or {shape[:2]}, not {cov.shape}.")
+        blocks = BlockMatrix.from_blocks(mask, cov.reshape(*shape[:2], -1)).padded()
+        variance = np.einsum("pss->ps", blocks)
+        _refuse_pixels(~np.isfinite(blocks).all(axis=(1, 2)), "finite")
+        _refuse_pixels((variance <= 0).any(axis=1), "positive definite")
+        correlation = blocks / np.sqrt(variance[:, :, None] * variance[:, None, :])
+        _refuse_pixels(np.abs(correlation - correlation.mT).max((1, 2)) > _ASYMMETRY, "symmetric")
+        _refuse_pixels(np.linalg.eigvalsh(correlation)[:, 0] < 1e-12, "positive definite")
+        return BlockMatrix.from_blocks(mask, (blocks + blocks.mT).T / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseNoise:
+    """Noise with any covariance.
+
+    Parameters
+    ----------
+    cov
+        In uK^2, over the pixels that the mask keeps: T, then Q, then U, index rising.
+    """
+
+    cov: ArrayLike
+
+    def _matrix(self, mask: Array) -> DenseMatrix:
+        cov, size = np.asarray(self.cov, dtype=float), int(mask.sum())
+        if cov.shape != (size, size):
+            raise InputError(
+                f"the noise covariance has shape {cov.shape}, but the mask keeps {size} values. "
+                "Give it over the observed pixels alone: T, then Q, then U."
+            )
+        if not np.isfinite(cov).all():
+            raise InputError("the noise covariance has values that are not finite.")
+        sigma = np.sqrt(np.abs(np.diag(cov)))
+        if (bad := np.abs(cov - cov.T) > _ASYMMETRY * np.outer(sigma, sigma)).any():
+            i, j = np.argwhere(bad)[0]
+            raise InputError(
+                f"the noise covariance is not symmetric: element ({i}, {j}) is {cov[i, j]:.6g}, "
+                f"but ({j}, {i}) is {cov[j, i]:.6g}."
+            )
+        cov = (cov + cov.T) / 2
+        if row := scipy.linalg.lapack.dpotrf(cov.T)[1]:
+            raise InputError(
+                f"the noise covariance is not positive definite (from row {row - 1}). If it is "
+                "that of a smoothed map, add regularising noise to both (add_rms)."
+            )
+        return DenseMatrix(mask, cov)
+
+
+Noise = WhiteNoise | StokesNoise | DenseNoise
+
+
+def noise_from_matrix(matrix: PixelMatrix) -> Noise:
+    """Return the simplest noise model with this covariance."""
+    if isinstance(matrix, DenseMatrix):
+        return DenseNoise(matrix.values)
+    if matrix.is_diagonal:
+        return WhiteNoise(np.sqrt(matrix.diagonal()))
+    return StokesNoise(matrix.blocks())
+
+
+def noise_matrix(noise: Noise, mask: Array, kept: Array, signs: Array) -> PixelMatrix:
+    """Return N over the `kept` part of the `mask`, with each Stokes map times its sign."""
+    if not isinstance(noise, Noise):
+        raise InputError(
+            f"noise must be WhiteNoise(rms), StokesNoise(cov) or DenseNoise(cov), not a "
+            f"{type(noise).__name__}."
+        )
+    if not isinstance(noise, DenseNoise):
+        entries = noise._matrix(kept).entries.items()
+        return BlockMatrix(kept, {(s, t): signs[s] * signs[t] * v for (s, t), v in entries})
+    inside, sign = kept[mask], np.repeat(signs, kept.sum(axis=1))
+    return DenseMatrix(
+        kept, noise._matrix(mask).values[np.ix_(inside, inside)] * sign * sign[:, None]
+    )
+
+
+def broadcast(values: Array, shape: tuple[int, ...], name: str) -> Array:
+    """Broadcast `values` against maps of `shape` (stokes, npix)."""
+    try:
+        return np.broadcast_to(values, shape)
+    except ValueError:
+        raise InputError(
+            f"{name} has shape {values.shape}, which does not broadcast against maps of shape "
+            f"{shape}. Give one value for each pixel, at the map's Nside, or shape "
+            f"({shape[0]}, 1) for one value for each Stokes parameter."
+        ) from None
+
+
+def _refuse_pixels(bad: Array, quality: str) -> None:
+    if bad.any():
+        raise InputError(
+            f"the noise covariance is not {quality} at pixel {np.argmax(bad)} ({bad.sum()} "
+            "observed pixels in all). Correct them, or mask them."
+        )

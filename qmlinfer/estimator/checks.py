@@ -87,7 +87,7 @@ def _transfer_above(channel: Channel, ell: Array) -> Array:
     """Return the transfer function at `ell`; a table that ends first is continued as a Gaussian."""
     tables = (channel.obs.beam, channel.obs.pixel_window)
     ends = [t.shape[1] - 1 for t in tables if isinstance(t, np.ndarray) and t[:, -1].any()]
-    end = max(min([*ends, ell[-1], 4 * (channel.obs.nside or ell[-1])]), channel.lmax)
+    end = min([*ends, ell[-1], max(4 * (channel.obs.nside or ell[-1]), ell[0])])
     transfer = np.abs(channel.obs.transfer(end))
     beyond = np.minimum(transfer[-1], 1) ** (dl_factor(ell) / dl_factor(end))[:, None]
     return np.where((ell <= end)[:, None], transfer[np.minimum(ell, end)], beyond)

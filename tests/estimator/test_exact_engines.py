@@ -91,7 +91,6 @@ def test_more_modes_than_pixels():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.filterwarnings("ignore:lmax_signal")
 def test_arbitrary_directions(engine):
     rng = np.random.default_rng(3)
     directions = np.vstack([rng.standard_normal((150, 3)) + np.array([0, 1, 0]), [0, 0, 1]])
@@ -101,6 +100,7 @@ def test_arbitrary_directions(engine):
     x = np.linalg.cholesky(slow.signal(spectra, 9) + slow.noise) @ rng.standard_normal(151)
     noise = qmlinfer.WhiteNoise(rms)
     obs = qmlinfer.Observation(x, noise=noise, directions=directions, pixel_window=False)
+    spectra = {"TT": np.append(spectra["TT"], 0)}  # no power above lmax_signal
     result = qmlinfer.compress(obs, spectra, lmax=7, lmax_signal=9, engine=engine)
     assert max(errors(result, *brute.estimate(slow, x, spectra, 7, 9)).values()) < 1e-8
 

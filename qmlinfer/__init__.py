@@ -16,9 +16,16 @@ _PUBLIC = {
     "sky.channels": ["combine"],
     "sky.downgrading": ["downgrade"],
     "estimator.quadratic": ["Estimator", "compress"],
+    "io.maps": ["read_map", "write_map"],
+    "io.masks": ["read_mask"],
+    "io.spectra": ["read_spectra"],
+    "io.beams": ["read_beam"],
     "estimator.result": ["Compression", "load"],
     "estimator.bandpowers": ["band_powers"],
     "estimator.points": ["BandPowers"],
+    "estimator.pseudo": ["hauser_peebles"],
+    "estimator.lossless": ["information_loss"],
+    "estimator.montecarlo": ["monte_carlo_fisher"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 

@@ -1,0 +1,104 @@
+"""Beam transfer functions from text tables and FITS files."""
+
+import numpy as np
+
+from .._types import Array, StrPath
+from ..errors import InputError, warn
+from .columns import Choice, Columns, open_columns
+from .files import locate
+from .multipoles import first_multipole, from_zero, mentions, multipole_column
+from .record import note
+
+_T = r"(?:BL?|BEAM)?(?:TT?|I)|TEMPERATURE|INTBEAM|TT2TT"
+_P = r"(?:BL?|BEAM)?(?:EE?|P|POL)|POLARI[SZ]ATION|GRADIENT|POLBEAM|EE2EE"
+_SQUARED = r"BL?2|WL|TT2TT"
+# A beam that has fallen to this is taken to stay at zero beyond the end of its file.
+_VANISHED = 1e-6
+
+
+def read_beam(
+    path: StrPath,
+    *,
+    lmax: int | None = None,
+    columns: Choice | None = None,
+    squared: bool | None = None,
+    lmin: int | None = None,
+) -> Array:
+    """Read b_l from l = 0: shape (L,), or (2, L) if the file has a polarisation beam too.
+
+    Parameters
+    ----------
+    lmax
+        Where to stop. A file that ends sooner is refused, unless its beam has reached zero.
+    columns
+        The column of the beam, or those of the T and P beams, by name or by number from 0.
+    squared
+        Whether the file holds the window function b_l^2.
+    lmin
+        The multipole of the first row, for a file with no column of multipoles.
+    """
+    path = locate(path)
+    with open_columns(path, pixels=False) as source:
+        ell = multipole_column(source)
+        chosen = _beam_columns(source, ell) if columns is None else source.choose(columns)
+        if len(chosen) not in (1, 2) or ell in chosen:
+            raise InputError(
+                f"`columns: {columns}` must be one or two of the beam's columns in {path}, which "
+                f"has {source.listing}. Numbers count from 0."
+            )
+        first = first_multipole(source, ell, lmin)
+        if first is None and abs(source.read(chosen[0])[0] - 1) < 1e-9:
+            first = 0
+        beam = np.stack([from_zero(source, index, first, 1.0) for index in chosen])
+    if squared is None and (
+        set(source.matching(_SQUARED)) & set(chosen) or mentions(source.text, r"b_?(el)?l\^?2")
+    ):
+        raise InputError(
+            f"{path} may hold the square of the beam. Set `squared: true` if it holds b_l^2, "
+            "or `squared: false` if it holds b_l."
+        )
+    _check_values(beam, source)
+    if squared:
+        beam = np.sqrt(np.maximum(beam, 0))
+
+    last = beam.shape[1] - 1
+    facts = [f"column {' and '.join(map(source.label, chosen))}", f"l = {first}..{last}"]
+    if (zero := np.flatnonzero(beam[0, 2:] <= 0)).size:
+        facts.append(f"reaches zero at l = {zero[0] + 2}")
+    if lmax is not None and last < lmax:
+        if np.abs(beam[:, -1]).max() > _VANISHED:
+            raise InputError(
+                f"{path} ends at l = {last}, where the beam is still {beam[0, -1]:.3g}, but is "
+                f"needed up to lmax_signal = {lmax}. Give a longer beam, or lower `lmax_signal`."
+            )
+        beam = np.pad(beam, ((0, 0), (0, lmax - last)))
+        facts.append("zero beyond its end")
+    note("beam", *facts, "square root taken" if squared else "", path=path)
+    beam = beam[:, : None if lmax is None else lmax + 1]
+    return beam[0] if len(beam) == 1 else beam
+
+
+def _beam_columns(source: Columns, ell: int | None) -> list[int]:
+    if len(named := source.matching(_T)) == 1:
+        return named + source.matching(_P)[:1]
+    rest = [i for i in range(len(source.names)) if i != ell]
+    if len(rest) > 1:
+        # A column of errors, as in WMAP's files, is nowhere near 1.
+        rest = [i for i in rest if 0.5 < source.read(i)[:10].max() < 1.5]
+    if len(rest) != 1:
+        raise InputError(
+            f"cannot tell which column of {source.path} is the beam: it has {source.listing}. "
+            "Set `columns` to it, or to the T and P beams, by name or by number from 0."
+        )
+    return rest
+
+
+def _check_values(beam: Array, source: Columns) -> None:
+    peak, low = beam[:, 2:].max(), beam.min()
+    if not 0 < peak < 5 or low < -0.2:
+        raise InputError(
+            f"{source.path} does not look like a beam: from l = 2 its values run from {low:.4g} "
+            f"to {peak:.4g}. Give b_l normalised to 1 at low l; check the path and `columns`."
+        )
+    if not 0.8 < peak < 1.2:
+        warn(f"the beam in {source.path} peaks at {peak:.3g}, not near 1. Check its normalisation.")

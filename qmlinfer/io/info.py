@@ -1,0 +1,165 @@
+"""What qmlinfer makes of a file."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from .._types import Array, StrPath
+from ..errors import InputError, QMLWarning
+from ..estimator.result import load
+from ..sky.spectra import dl_factor
+from .beams import read_beam
+from .columns import Columns, is_map, open_columns
+from .files import file_format, locate
+from .fits import card
+from .grids import healpix_nside
+from .maps import is_direction_table, read_map, stokes_columns
+from .masks import read_mask
+from .multipoles import multipole_column
+from .pixels import data_columns, read_pixels
+from .record import recording
+from .spectra import read_spectra
+
+
+def describe(path: StrPath) -> str:
+    """Say what a map, mask, spectrum, beam or saved result holds, and what it leaves unsaid.
+
+    A file that is ambiguous is described, with the setting it needs; a damaged one is refused.
+    """
+    path = locate(path)
+    if file_format(path) == "HDF5":
+        return "\n  ".join([str(path), *_saved(path)])
+    with open_columns(path, pixels=True) as source, warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", QMLWarning)
+        if is_map(source.header) or _is_bare_map(source):
+            lines = _healpix(source)
+        elif is_direction_table(source) and multipole_column(source) is None:
+            lines = _directions(source)
+        else:
+            lines = _function_of_l(source)
+    lines += dict.fromkeys(f"warning: {doubt.message}" for doubt in doubts)
+    return "\n  ".join([str(path), *lines])
+
+
+def _is_bare_map(source: Columns) -> bool:
+    values = source.read(0)
+    if source.format == "text" or healpix_nside(len(values)) is None:
+        return False
+    return multipole_column(source) is None and not card(source.header, "MAX-LPOL")
+
+
+def _attempt(reader: Callable[..., Any], path: Path, **options: Any) -> tuple[Any, list[str]]:
+    """Return what a reader gives and its notes; or None, and what it asks for."""
+    with recording() as record:
+        try:
+            result = reader(path, **options)
+        except InputError as error:
+            return None, [f"needs: {str(error).replace(str(path), 'the file')}"]
+    return result, [line.replace(f" {path}", "") for line in record.notes]
+
+
+def _statistics(values: Array) -> str:
+    if not (seen := values[np.isfinite(values)]).size:
+        return "no values"
+    return (
+        f"from {seen.min():.4g} to {seen.max():.4g}, mean {seen.mean():.4g}, rms {seen.std():.4g}"
+    )
+
+
+def _healpix(source: Columns) -> list[str]:
+    data, stated = data_columns(source), card(source.header, "ORDERING")
+    lines, is_mask = [], True
+    for index, unit in enumerate(data.units):
+        pixels = read_pixels(source, [index], ordering="ring", frame=None, override_header=True)
+        values = pixels.values[0]
+        missing = f", {count} missing" if (count := np.isnan(values).sum()) else ""
+        lines.append(
+            f"column {data.label(index)} [{unit or 'no unit'}]: {_statistics(values)}{missing}"
+        )
+        in_range = not ((values < 0) | (values > 1) & (values != 255)).any()
+        is_mask &= bool(in_range and np.isin(values, (0, 1, 255)).mean() > 0.2)
+    title = (
+        f"HEALPix {'mask' if is_mask else 'map'} ({source.format}): Nside {pixels.nside}, "
+        f"{len(values)} pixels, ordering {stated or 'not stated'}, frame {pixels.frame or 'not stated'}"
+    )
+    if is_mask:
+        return [title, *lines, *_attempt(read_mask, source.path)[1]]
+    fields = next((f for f in ("TQU", "QU") if _has(data, f)), "T")
+    return [title, *lines, *_attempt(read_map, source.path, fields=fields)[1]]
+
+
+def _has(data: Columns, fields: str) -> bool:
+    try:
+        return bool(stokes_columns(data, fields, None))
+    except InputError:
+        return False
+
+
+def _directions(source: Columns) -> list[str]:
+    sky, lines = _attempt(read_map, source.path)
+    if sky is not None:
+        lines.append(f"T in uK: {_statistics(sky.maps)}")
+        if sky.rms is not None:
+            lines.append(f"sigma in uK: {_statistics(sky.rms)}")
+    return [f"table of directions ({source.format}): columns {source.listing}", *lines]
+
+
+def _function_of_l(source: Columns) -> list[str]:
+    ell = multipole_column(source)
+    rest = [index for index in range(len(source.names)) if index != ell]
+    start = source.read(rest[0] if rest else 0)[:5]
+    is_beam = start[2:].min(initial=1) > 0.8 and np.nanmax(start) < 1.2
+    title = f"({source.format}): columns {source.listing}, {len(source.read(0))} rows"
+    if is_beam:
+        beam, lines = _attempt(read_beam, source.path)
+        if beam is not None and (below := np.flatnonzero(np.atleast_2d(beam)[0, 2:] < 0.5)).size:
+            lines.append(f"falls below 1/2 at l = {below[0] + 2}")
+        return [f"beam or window {title}", *lines]
+    spectra, lines = _attempt(read_spectra, source.path)
+    for name, cl in (spectra or {}).items():
+        points = [f"{cl[l] * dl_factor(l):.4g} at l = {l}" for l in (2, 10, 220) if l < len(cl)]
+        lines.append(f"{name}: D_l in uK^2 is {', '.join(points)}")
+    return [f"{'spectra' if spectra else 'table'} {title}", *lines]
+
+
+def _saved(path: Path) -> list[str]:
+    try:
+        with h5py.File(path, "r") as file:
+            marks = dict(file.attrs)
+            items = [f"{name}: {getattr(item, 'shape', 'group')}" for name, item in file.items()]
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+        raise InputError(f"{path} is damaged or truncated ({error}). Write it again.") from error
+    if not isinstance(kind := marks.get("kind"), str) or "format_version" not in marks:
+        raise InputError(f"{path} is an HDF5 file that qmlinfer did not write. Check the path.")
+    title = (
+        f"{kind}, format version {marks['format_version']}, "
+        f"written by qmlinfer {marks.get('qmlinfer_version')}"
+    )
+    if kind != "compression":
+        return [title, *items[:20]]
+    result = load(path)
+    rows = " ".join(dict.fromkeys(name for name, _ in result.rows))
+    return [
+        title,
+        f"{rows}, l = {result.lmin}..{result.lmax}, lmax_signal = {result.lmax_signal}: "
+        f"{len(result.rows)} rows, {result.dof} degrees of freedom",
+        *_entries("settings", result.settings),
+        *_entries("diagnostics", result.diagnostics),
+        *_entries("provenance", result.provenance),
+        *(f"warning: {text}" for text in result.warnings),
+    ]
+
+
+def _entries(title: str, values: dict[str, Any]) -> list[str]:
+    """Return a record's short values on one line, and each record inside it on its own."""
+    short = [
+        f"{key} = {value:.4g}" if isinstance(value, float) else f"{key} = {value}"
+        for key, value in values.items()
+        if not isinstance(value, dict) and len(str(value)) <= 80
+    ]
+    inner = [_entries(f"{title}, {k}", v) for k, v in values.items() if isinstance(v, dict)]
+    return [f"{title}: {', '.join(short)}"] * bool(short) + [x for lines in inner for x in lines]

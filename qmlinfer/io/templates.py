@@ -1,0 +1,53 @@
+"""Foreground templates, whose amplitude and so whose unit do not matter."""
+
+import numpy as np
+
+from .._types import Array, StrPath
+from ..errors import InputError
+from .columns import Choice, open_columns
+from .files import locate
+from .maps import SkyMap, read_convention, stokes_columns
+from .noise import require_same_frame, stokes_signs
+from .pixels import data_columns, read_pixels
+from .record import note
+
+
+def read_template(
+    path: StrPath,
+    like: SkyMap,
+    fields: str,
+    *,
+    columns: Choice | None = None,
+    ordering: str | None = None,
+    frame: str | None = None,
+    convention: str | None = None,
+    override_header: bool = False,
+) -> Array:
+    """Return a template on the pixels of the map `like`, shape (fields, npix)."""
+    path = locate(path)
+    npix = np.shape(like.maps)[-1]
+    with open_columns(path, pixels=True) as source:
+        data = data_columns(source)
+        chosen = stokes_columns(data, fields, columns)
+        if like.nside is None:
+            values = np.stack([data.read(index) for index in chosen])
+            summary = "one value for each direction"
+        else:
+            pixels = read_pixels(
+                source,
+                chosen,
+                ordering=ordering,
+                frame=frame,
+                override_header=override_header,
+                beside_nested=like.ordering == "NESTED",
+            )
+            require_same_frame(pixels.frame, like, path)
+            values, summary = pixels.values, pixels.summary
+        convention = read_convention(source, convention, override_header) or like.convention
+    if values.shape[1] != npix:
+        raise InputError(
+            f"{path} has {values.shape[1]} pixels and the map {npix}. Give the template at the "
+            "map's Nside, smoothed to its beam."
+        )
+    note("template", summary, path=path)
+    return values * stokes_signs(fields, convention)[:, None]

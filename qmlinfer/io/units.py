@@ -1,0 +1,75 @@
+"""Temperature units, however they are spelt."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import InputError
+
+T_CMB = 2.7255  # K
+
+# A FITS header is ASCII, so a micro sign in one reaches us as question marks.
+_PREFIXES = {"": 1e6, "m|milli": 1e3, r"u|mu|micro|\?\??": 1.0, "n|nano": 1e-3}
+_POWER = re.compile(r"(?:\^|\*\*)?(-?[12])")
+_IN_TEXT = re.compile(
+    r"(?<![a-zA-Z])((?:[munµμ]|mu ?|micro-?|milli-?)K|(?<=[\[(])K|(?<=in )K|(?<=[=:] )K|K(?=\^2|_))"
+    r"(_?(?:CMB|RJ))?(?![a-zA-Z])"
+)
+
+
+@dataclass(frozen=True)
+class Unit:
+    """`scale` times uK (of a `kind` "CMB" or "RJ") or MJy/sr, raised to `power`."""
+
+    scale: float
+    kind: str
+    power: int = field(default=1, compare=False)
+    text: str = field(default="", compare=False)
+
+    def __str__(self) -> str:
+        return self.text
+
+    def in_microkelvin(self, frequency_ghz: float | None = None) -> float:
+        """Return the thermodynamic uK in one of this unit, its power aside."""
+        if self.kind == "CMB":
+            return self.scale
+        if frequency_ghz is None:
+            raise InputError(
+                f"{self.text} is not a thermodynamic temperature. Set `frequency_ghz` to convert "
+                "it at one frequency, or convert the file to K_CMB with its bandpass."
+            )
+        from scipy.constants import c, h, k
+
+        nu = frequency_ghz * 1e9
+        x = h * nu / (k * T_CMB)
+        antenna = 1.0 if self.kind == "RJ" else 1e-20 * c**2 / (2 * k * nu**2) * 1e6
+        return float(self.scale * antenna * np.expm1(x) ** 2 / (x**2 * np.exp(x)))
+
+
+def parse_unit(text: str) -> Unit | None:
+    """Return the unit that `text` spells, or None if it is not a temperature or an intensity."""
+    word = re.sub(r"[µμ]", "u", text.replace("²", "^2")).lower()
+    word = re.sub(r"mathrm|\\rm|[\s_,()\[\]{}$\\]|-(?=[a-z])", "", word)
+    if word == "dimensionless":
+        return Unit(T_CMB * 1e6, "CMB", text=text)
+    word = word.replace("sr-1", "/sr").replace("sr^-1", "/sr")
+    power = int(found[1]) if (found := _POWER.search(word)) else 1
+    word = _POWER.sub("", word, count=1)
+    if word.startswith("/"):  # what is left of 1/K^2
+        word, power = _POWER.sub("", word[1:]), -2 if "2" in word else -1
+    if found := re.fullmatch(r"([mk]?)jy/sr", word):
+        return Unit({"m": 1.0, "k": 1e-3, "": 1e-6}[found[1]], "MJy/sr", power, text)
+    for prefix, scale in _PREFIXES.items():
+        kinds = r"(?:t?cmb|thermo(?:dynamic)?|(rj|rayleighjeans|ant(?:enna)?|b|brightness))?"
+        if found := re.fullmatch(rf"(?:{prefix})k(?:elvin)?{kinds}(?:temperature)?", word):
+            return Unit(scale, "RJ" if found[1] else "CMB", power, text)
+    return None
+
+
+def unit_in_text(text: str) -> str | None:
+    """Return the unit that a table's header mentions, if it mentions just one."""
+    found = {parse_unit(match[0]): match[0] for match in _IN_TEXT.finditer(text)}
+    if not found and "dimensionless" in text.lower():
+        return "dimensionless"
+    return next(iter(found.values())) if len(found) == 1 else None

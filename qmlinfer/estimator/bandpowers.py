@@ -105,7 +105,7 @@ def band_powers(
         spectrum=spectrum,
         bands=np.array(bands),
         power=weights @ y - offset,
-        power_covariance=weights @ covariance @ weights.T,
+        power_covariance=presentations.combined_covariance(weights, covariance),
         windows=windows,
         leak={
             name: np.pad(part, ((0, 0), (2, 0)))

@@ -11,6 +11,11 @@ from ..sky.spectra import dl_factor, stack_spectra
 from .presentations import whitening_matrix
 
 
+def in_quantity(power: Array, quantity: str) -> Array:
+    """Return power as it is or, for "deltaT", its signed root."""
+    return np.sign(power) * np.sqrt(np.abs(power)) if quantity == "deltaT" else power
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BandPowers:
     """Weighted averages of the power spectra, as `band_powers` returns them.
@@ -62,13 +67,13 @@ class BandPowers:
     @property
     def values(self) -> Array:
         """The points, shape (points,). Delta T is sign(D) sqrt(|D|): negative power stays so."""
-        return self._in_quantity(self.power)
+        return in_quantity(self.power, self.quantity)
 
     @property
     def interval(self) -> Array:
         """The values at power -1 and +1 sigma, shape (2, points); asymmetric for delta T."""
         sigma = np.sqrt(np.diag(self.power_covariance))
-        return self._in_quantity(self.power + np.array([-sigma, sigma]))
+        return in_quantity(self.power + np.array([-sigma, sigma]), self.quantity)
 
     @property
     def errors(self) -> Array:
@@ -105,7 +110,11 @@ class BandPowers:
 
     def predict(self, spectra: Spectra) -> Array:
         """Return what the points should be for a sky with these C_l, shape (..., points)."""
-        return self._in_quantity(self._mean_power(spectra))
+        return in_quantity(self._mean_power(spectra), self.quantity)
+
+    def residuals(self, spectra: Spectra) -> Array:
+        """Return the power less that of these C_l through the windows, in standard deviations."""
+        return (self.power - self._mean_power(spectra)) / np.sqrt(np.diag(self.power_covariance))
 
     def chi2(self, spectra: Spectra) -> Any:
         """Return the chi-squared of the power against these C_l, seen through the windows."""
@@ -122,9 +131,6 @@ class BandPowers:
             weights = leak + self.windows * (self.spectrum == name)[:, None]
             mean = mean + power[..., i, :] @ weights[:, 2:].T
         return mean
-
-    def _in_quantity(self, power: Array) -> Array:
-        return np.sign(power) * np.sqrt(np.abs(power)) if self.quantity == "deltaT" else power
 
     @cached_property
     def _whitener(self) -> Array:

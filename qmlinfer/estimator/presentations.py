@@ -25,6 +25,14 @@ def whitening_matrix(covariance: Array) -> Array:
     return (vectors[:, keep] / np.sqrt(values[keep])).T / sigma
 
 
+def combined_covariance(weights: Array, covariance: Array) -> Array:
+    """Return ``weights @ covariance @ weights.T``, through a root so that its rank is kept."""
+    sigma = np.sqrt(np.diag(covariance))
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(covariance / sigma[:, None] / sigma)
+    root = (weights * sigma)[:, order - 1] @ np.triu(factor[:rank]).T
+    return root @ root.T
+
+
 def unmixing_matrices(fisher: Array, groups: list[Array]) -> list[Array]:
     """Return, for each group of rows, the combinations of y that are blind to the other groups.
 

@@ -1,1 +1,10 @@
-"""Figures and the report."""
+"""Figures and the report.
+
+Each function returns a matplotlib figure that pyplot does not track; `save` writes one.
+"""
+
+from .power import correlations, spectrum, windows
+from .sky import filtered_maps, maps
+from .style import save
+
+__all__ = ["correlations", "filtered_maps", "maps", "save", "spectrum", "windows"]

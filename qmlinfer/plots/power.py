@@ -1,0 +1,197 @@
+"""Band powers, their windows and their correlations."""
+
+import warnings
+from contextlib import suppress
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.gridspec import SubplotSpec
+from matplotlib.ticker import MaxNLocator
+
+from .._types import Spectra
+from ..errors import QMLWarning
+from ..estimator.bandpowers import band_powers
+from ..estimator.points import BandPowers, in_quantity
+from ..estimator.result import Compression
+from ..sky.spectra import dl_factor, stack_spectra
+from .style import COLOURS, PAGE, Figure, new_figure, plain, styled
+
+_AXIS_LABELS = {
+    "D": r"$D_\ell^{{{}}}$ [μK²]",
+    "C": r"$C_\ell^{{{}}}$ [μK²]",
+    "deltaT": r"$\delta T^{{\,{}}}$ [μK]",
+}
+_MULTIPOLE = r"Multipole $\ell$"
+
+
+def plotted_points(data: Compression | BandPowers) -> BandPowers:
+    """Return band powers as they are, or those to draw for a compression.
+
+    These are square-root band powers, in bands wide enough to be legible and uncorrelated.
+    """
+    if isinstance(data, BandPowers):
+        return data
+    count = data.lmax - data.lmin + 1
+    widest = -(-count // (48 if len({name for name, _ in data.rows}) == 1 else 32))
+    narrowest = 1
+    while narrowest < count:
+        with warnings.catch_warnings(action="error", category=QMLWarning), suppress(QMLWarning):
+            return band_powers(data, edges=_edges(data.lmin, data.lmax, narrowest, widest))
+        narrowest *= 2  # a small sky has left the points correlated
+    return band_powers(data, width=count)
+
+
+def _edges(lmin: int, lmax: int, narrowest: int, widest: int) -> list[int]:
+    """Return bands that widen with l, the last of which takes in any small remainder."""
+    edges = [lmin]
+    while edges[-1] + 1.5 * (step := max(min(edges[-1] // 3, widest), narrowest)) <= lmax + 1:
+        edges.append(edges[-1] + step)
+    return [*edges, lmax + 1]
+
+
+@styled
+def spectrum(
+    data: Compression | BandPowers, spectra: Spectra | None = None, *, label: str | None = None
+) -> Figure:
+    """Draw band powers over a theory, with a panel for each spectrum.
+
+    Parameters
+    ----------
+    data
+        Band powers, or a compression, which is shown as uncorrelated band powers.
+    spectra, label
+        The theory's C_l, from l = 0, and its name. For a compression the default is its
+        fiducial. The residuals compare each point with the theory seen through its window.
+    """
+    points = plotted_points(data)
+    if spectra is None and isinstance(data, Compression):
+        spectra, label = data.fiducial, label or "Fiducial"
+    ratios = [1.0] if spectra is None else [3.2, 1.0]
+    figure, cells = _grid(points, single=4.4, each=2.7)
+    for name, cell in zip(points.spectra, cells, strict=True):
+        inner = cell.subgridspec(len(ratios), 1, height_ratios=ratios, hspace=0)
+        axes = inner.subplots(sharex=True, squeeze=False)[:, 0]
+        if spectra is not None:
+            _draw_theory(axes[0], axes[1], points, name, spectra, plain(label or "Theory"))
+        _draw_points(axes[0], points, name)
+        _multipole_axis(axes[-1], points)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=3)
+    return figure
+
+
+def _draw_points(ax: Axes, points: BandPowers, name: str) -> None:
+    """Draw one spectrum's points, over any theory that is already there."""
+    own = points.spectrum == name
+    values, interval, errors = points.values[own], points.interval[:, own], points.errors[own]
+    theory = np.concatenate([[0.0], *(np.asarray(line.get_ydata()) for line in ax.lines)])
+    # Errors explode beyond the beam. Those points are drawn faint, and do not set the scale.
+    good = (errors <= np.quantile(errors, 0.4)) | (np.abs(values) > 4 * errors)
+    good = errors <= max(np.abs(interval[:, good]).max(), np.abs(theory).max())
+    for part, alpha, label in [(good, 1.0, "Band powers"), (~good, 0.35, None)]:
+        ax.errorbar(
+            points.ell[own][part],
+            values[part],
+            yerr=np.abs(interval - values)[:, part],
+            xerr=points.ell_width[own][part],
+            fmt="o",
+            color=COLOURS[0],
+            alpha=alpha,
+            markersize=2.8,
+            elinewidth=0.8,
+            label=label,
+            zorder=3,
+        )
+    shown = np.r_[theory, interval[:, good].ravel()]
+    ax.set_ylim(shown.min() - 0.06 * np.ptp(shown), shown.max() + 0.06 * np.ptp(shown))
+    ax.axhline(0, color="0.6", linewidth=0.5)
+    ax.set_ylabel(_AXIS_LABELS[points.quantity].format(name))
+
+
+def _draw_theory(
+    ax: Axes, below: Axes, points: BandPowers, name: str, spectra: Spectra, label: str
+) -> None:
+    own = points.spectrum == name
+    ell = np.arange(points.bands[own].min(), points.bands[own].max() + 1)
+    curve = stack_spectra(spectra, [name], ell[-1])[0, ell]
+    curve = curve if points.quantity == "C" else curve * dl_factor(ell)
+    curve = in_quantity(curve, points.quantity)
+    ax.plot(ell, curve, color=COLOURS[1], label=label)
+    seen = points.predict(spectra)[own]
+    ax.plot(points.ell[own], seen, "_", color="k", markersize=5, label="Through the windows")
+
+    residual = points.residuals(spectra)[own]
+    below.axhspan(-1, 1, color="0.9", linewidth=0)
+    below.axhline(0, color=COLOURS[1], linewidth=0.8)
+    below.plot(points.ell[own], residual, "o", markersize=2.8)
+    reach = max(3.4, 1.2 * np.abs(residual).max())
+    below.set(ylim=(-reach, reach), ylabel=r"$\Delta/\sigma$")
+    below.yaxis.set_major_locator(MaxNLocator(4, symmetric=True, steps=[1, 2, 5]))
+
+
+@styled
+def windows(data: Compression | BandPowers, *, count: int = 6) -> Figure:
+    """Draw `count` window functions of each spectrum, spread over its points."""
+    points = plotted_points(data)
+    figure, cells = _grid(points, single=2.8, each=1.9)
+    ell = np.arange(2, points.windows.shape[1])
+    for name, cell in zip(points.spectra, cells, strict=True):
+        ax, own = figure.add_subplot(cell), np.flatnonzero(points.spectrum == name)
+        picks = own[np.unique(((np.arange(count) + 0.5) * len(own) / count).astype(int))]
+        for i in picks:
+            (line,) = ax.step(ell, points.windows[i, 2:], where="mid", linewidth=0.9)
+            ax.fill_between(
+                ell, points.windows[i, 2:], step="mid", color=line.get_color(), alpha=0.25, lw=0
+            )
+        ax.set_ylabel(rf"$W_\ell^{{{name}}}$")
+        _multipole_axis(ax, points)
+    return figure
+
+
+@styled
+def correlations(data: Compression | BandPowers) -> Figure:
+    """Draw the correlation matrix of band powers, or of a compression's own y."""
+    if isinstance(data, BandPowers):
+        matrix, names, ell = data.correlation, data.spectrum, np.round(data.ell).astype(int)
+    else:
+        sigma = np.sqrt(np.diag(data.covariance))
+        sigma = np.where(sigma > 0, sigma, np.inf)
+        matrix, ell = data.covariance / sigma[:, None] / sigma, data.ell
+        names = np.array([name for name, _ in data.rows])
+    matrix = np.ma.masked_array(matrix, np.eye(len(matrix), dtype=bool))
+    reach = max(np.abs(matrix.filled(0)).max(), 0.05)
+    figure = new_figure(4.9, 4.0)
+    ax = figure.add_subplot(facecolor="0.35")
+    image = ax.imshow(matrix, origin="lower", cmap="RdBu_r", vmin=-reach, vmax=reach)
+    figure.colorbar(image, label="Correlation, off the diagonal")
+    starts = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
+    if len(starts) == 1:
+        ticks = np.unique(np.linspace(0, len(ell) - 1, 6).round().astype(int))
+        labels = ell[ticks].astype(str)
+        ax.set(xlabel=_MULTIPOLE, ylabel=_MULTIPOLE)
+    else:
+        ticks, labels = (starts + np.r_[starts[1:], len(names)] - 1) / 2, names[starts]
+        for start in starts[1:]:
+            ax.axhline(start - 0.5, color="0.5", linewidth=0.4)
+            ax.axvline(start - 0.5, color="0.5", linewidth=0.4)
+        ax.tick_params(length=0)
+    ax.set_xticks(ticks, labels)
+    ax.set_yticks(ticks, labels)
+    return figure
+
+
+def _grid(points: BandPowers, *, single: float, each: float) -> tuple[Figure, list[SubplotSpec]]:
+    """Return a figure with a cell for each spectrum: auto-spectra left, cross-spectra right."""
+    count = len(points.spectra)
+    columns = 1 if count < 4 else 2
+    rows = -(-count // columns)
+    figure = new_figure(PAGE, single if count == 1 else each * rows)
+    grid = figure.add_gridspec(rows, columns)
+    return figure, [grid[i % rows, i // rows] for i in range(count)]
+
+
+def _multipole_axis(ax: Axes, points: BandPowers) -> None:
+    low, high = points.bands.min(), points.bands.max()
+    margin = 1 + 0.01 * (high - low)
+    ax.set(xlim=(low - margin, high + margin), xlabel=_MULTIPOLE)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

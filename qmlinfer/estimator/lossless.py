@@ -70,8 +70,8 @@ def check_comparable(compression: Compression, optimal: Compression) -> None:
             f"the two compressions model {' and '.join(found)}. Make both with the same fields "
             "and lmax_signal."
         )
-    fiducials = (c.vector(c.fiducial) for c in (compression, optimal))
-    if not np.allclose(*fiducials, rtol=1e-8, atol=0):
+    first, second = (c.vector(c.fiducial) for c in (compression, optimal))
+    if not np.allclose(first, second, rtol=1e-8, atol=0):
         raise InputError(
             "the two compressions have different fiducials, so their errors refer to different "
             "skies. Make the first with optimal.fiducial."

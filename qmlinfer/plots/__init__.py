@@ -3,8 +3,8 @@
 Each function returns a matplotlib figure that pyplot does not track; `save` writes one.
 """
 
+from .canvas import save, style
 from .power import correlations, spectrum, windows
 from .sky import filtered_maps, maps
-from .style import save
 
-__all__ = ["correlations", "filtered_maps", "maps", "save", "spectrum", "windows"]
+__all__ = ["correlations", "filtered_maps", "maps", "save", "spectrum", "style", "windows"]

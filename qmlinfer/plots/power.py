@@ -14,7 +14,7 @@ from ..estimator.bandpowers import band_powers
 from ..estimator.points import BandPowers, in_quantity
 from ..estimator.result import Compression
 from ..sky.spectra import dl_factor, stack_spectra
-from .style import COLOURS, PAGE, Figure, new_figure, plain, styled
+from .canvas import COLOURS, PAGE, Figure, new_figure, plain, style
 
 _AXIS_LABELS = {
     "D": r"$D_\ell^{{{}}}$ [μK²]",
@@ -49,7 +49,7 @@ def _edges(lmin: int, lmax: int, narrowest: int, widest: int) -> list[int]:
     return [*edges, lmax + 1]
 
 
-@styled
+@style()
 def spectrum(
     data: Compression | BandPowers, spectra: Spectra | None = None, *, label: str | None = None
 ) -> Figure:
@@ -129,7 +129,7 @@ def _draw_theory(
     below.yaxis.set_major_locator(MaxNLocator(4, symmetric=True, steps=[1, 2, 5]))
 
 
-@styled
+@style()
 def windows(data: Compression | BandPowers, *, count: int = 6) -> Figure:
     """Draw `count` window functions of each spectrum, spread over its points."""
     points = plotted_points(data)
@@ -148,7 +148,7 @@ def windows(data: Compression | BandPowers, *, count: int = 6) -> Figure:
     return figure
 
 
-@styled
+@style()
 def correlations(data: Compression | BandPowers) -> Figure:
     """Draw the correlation matrix of band powers, or of a compression's own y."""
     if isinstance(data, BandPowers):

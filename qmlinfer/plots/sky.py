@@ -12,14 +12,15 @@ from scipy.spatial import KDTree
 from .._types import Array
 from ..errors import InputError
 from ..sky.observation import Observation
-from .style import PAGE, Figure, new_figure, styled
+from .canvas import PAGE, Figure, new_figure, style
 
 # The points across a picture, and the radius in degrees of the largest patch shown close up.
 _POINTS = 900
 _PATCH = 50
+_MASKED = "0.72"
 
 
-@styled
+@style()
 def maps(obs: Observation, panels: Mapping[str, ArrayLike] | None = None) -> Figure:
     """Draw the maps of `obs`, or `panels` (title to maps of the same shape), grey where masked.
 
@@ -62,14 +63,13 @@ def _draw(ax: Axes, shown: Array, radius: float | None, title: str) -> None:
     if signed := low <= 0:
         high = max(-low, high) or 1.0
         low = -high
-    style = {"facecolor": "0.72", "edgecolor": "k", "linewidth": 0.6, "zorder": -1}
     if radius is None:
         extent = (-2.0, 2.0, -1.0, 1.0)
-        ax.add_patch(Ellipse((0, 0), 4, 2, clip_on=False, **style))
+        ax.add_patch(Ellipse((0, 0), 4, 2, fc=_MASKED, ec="k", lw=0.8, zorder=-1, clip_on=False))
         ax.set_axis_off()
     else:
         extent = (-radius, radius, -radius, radius)
-        ax.set(facecolor=style["facecolor"], xlabel="Degrees from the centre")
+        ax.set(facecolor=_MASKED, xlabel="Degrees from the centre")
     image = ax.imshow(
         shown,
         origin="lower",

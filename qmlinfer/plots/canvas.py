@@ -1,15 +1,16 @@
 """One look for every figure, without touching pyplot or the user's settings."""
 
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Iterator
+from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import matplotlib.figure
 import matplotlib.style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.mathtext import MathTextParser
+from matplotlib.rcsetup import cycler
 
 from .._types import StrPath
 from ..errors import InputError
@@ -26,7 +27,7 @@ _RC: dict[str, Any] = {
     "mathtext.fontset": "stix",
     "axes.linewidth": 0.7,
     "axes.titlesize": 10,
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.formatter.use_mathtext": False,
     "axes.formatter.useoffset": False,
     "lines.linewidth": 1.2,
@@ -41,18 +42,12 @@ _RC: dict[str, Any] = {
     "pdf.fonttype": 42,
 }
 
-P, T = ParamSpec("P"), TypeVar("T")
 
-
-def styled(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` in the house style, and restore the user's settings afterwards."""
-
-    @wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with matplotlib.style.context(["default", _RC]):
-            return function(*args, **kwargs)
-
-    return wrapper
+@contextmanager
+def style() -> Iterator[None]:
+    """Draw in the style of qmlinfer's figures, and restore matplotlib's settings afterwards."""
+    with matplotlib.style.context(["default", _RC]):
+        yield
 
 
 class Figure(matplotlib.figure.Figure):
@@ -69,7 +64,7 @@ def new_figure(width: float, height: float) -> Figure:
     return figure
 
 
-@styled
+@style()
 def png_bytes(figure: matplotlib.figure.Figure) -> bytes:
     """Return the contents of the figure's PNG file."""
     buffer = BytesIO()
@@ -77,7 +72,7 @@ def png_bytes(figure: matplotlib.figure.Figure) -> bytes:
     return buffer.getvalue()
 
 
-@styled
+@style()
 def save(figure: matplotlib.figure.Figure, path: StrPath) -> None:
     """Write a figure atomically, in the format of the path's suffix: .png, .pdf, .svg, ..."""
     if Path(path).suffix[1:].lower() not in figure.canvas.get_supported_filetypes():

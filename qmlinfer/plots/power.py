@@ -75,6 +75,8 @@ def spectrum(
             _draw_theory(axes[0], axes[1], points, name, spectra, plain(label or "Theory"))
         _draw_points(axes[0], points, name)
         _multipole_axis(axes[-1], points)
+        if points.bands.max() > 100 * points.bands.min():
+            _widen_low_multipoles(axes[-1], points.bands.max())
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=3)
     return figure
@@ -86,9 +88,10 @@ def _draw_points(ax: Axes, points: BandPowers, name: str) -> None:
     values, interval, errors = points.values[own], points.interval[:, own], points.errors[own]
     theory = np.concatenate([[0.0], *(np.asarray(line.get_ydata()) for line in ax.lines)])
     # Errors explode beyond the beam. Those points are drawn faint, and do not set the scale.
-    good = (errors <= np.quantile(errors, 0.4)) | (np.abs(values) > 4 * errors)
-    good = errors <= max(np.abs(interval[:, good]).max(), np.abs(theory).max())
-    for part, alpha, label in [(good, 1.0, "Band powers"), (~good, 0.35, None)]:
+    signal = np.abs(np.r_[theory, values[np.abs(values) > 4 * errors]]).max()
+    level = errors * dl_factor(points.ell[own]) ** (points.quantity == "C")
+    good = (errors <= signal) | (level <= 3 * np.quantile(level, 0.25))
+    for part, alpha, label in [(good, 1.0, "Band powers"), (~good, 0.25, None)]:
         ax.errorbar(
             points.ell[own][part],
             values[part],
@@ -137,8 +140,8 @@ def windows(data: Compression | BandPowers, *, count: int = 6) -> Figure:
     ell = np.arange(2, points.windows.shape[1])
     for name, cell in zip(points.spectra, cells, strict=True):
         ax, own = figure.add_subplot(cell), np.flatnonzero(points.spectrum == name)
-        picks = own[np.unique(((np.arange(count) + 0.5) * len(own) / count).astype(int))]
-        for i in picks:
+        targets = np.linspace(points.ell[own].min(), points.ell[own].max(), 2 * count + 1)[1::2]
+        for i in own[np.unique(np.abs(points.ell[own] - targets[:, None]).argmin(axis=1))]:
             (line,) = ax.step(ell, points.windows[i, 2:], where="mid", linewidth=0.9)
             ax.fill_between(
                 ell, points.windows[i, 2:], step="mid", color=line.get_color(), alpha=0.25, lw=0
@@ -166,7 +169,8 @@ def correlations(data: Compression | BandPowers) -> Figure:
     figure.colorbar(image, label="Correlation, off the diagonal")
     starts = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
     if len(starts) == 1:
-        ticks = np.unique(np.linspace(0, len(ell) - 1, 6).round().astype(int))
+        round_ = MaxNLocator(6, integer=True, steps=[1, 2, 5]).tick_values(ell.min(), ell.max())
+        ticks = np.unique(np.abs(ell - np.array(round_)[:, None]).argmin(axis=1))
         labels = ell[ticks].astype(str)
         ax.set(xlabel=_MULTIPOLE, ylabel=_MULTIPOLE)
     else:
@@ -195,3 +199,10 @@ def _multipole_axis(ax: Axes, points: BandPowers) -> None:
     margin = 1 + 0.01 * (high - low)
     ax.set(xlim=(low - margin, high + margin), xlabel=_MULTIPOLE)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def _widen_low_multipoles(ax: Axes, lmax: int) -> None:
+    """Space the multipoles as their square roots."""
+    ax.set_xscale("function", functions=(lambda l: np.sqrt(np.abs(l)), np.square))
+    ax.set_xticks([2, 10, 30, 100, 200, 400, 700, 1000, 1500, *range(2000, lmax + 1, 1000)])
+    ax.set_xlim(1, 1.02 * lmax)

@@ -59,10 +59,10 @@ def _shaped(obs: Observation, values: ArrayLike, title: str) -> Array:
 
 def _draw(ax: Axes, shown: Array, radius: float | None, title: str) -> None:
     values = np.ma.masked_invalid(shown).compressed()
-    low, high = np.quantile(values, [0.002, 0.998]) if values.size else (0, 0)
+    low, middle, high = np.quantile(values, [0.002, 0.5, 0.998]) if values.size else (0, 0, 0)
     if signed := low <= 0:
-        high = max(-low, high) or 1.0
-        low = -high
+        reach = max(middle - low, high - middle) or 1.0
+        low, high = middle - reach, middle + reach  # about the median, in case of a monopole
     if radius is None:
         extent = (-2.0, 2.0, -1.0, 1.0)
         ax.add_patch(Ellipse((0, 0), 4, 2, fc=_MASKED, ec="k", lw=0.8, zorder=-1, clip_on=False))

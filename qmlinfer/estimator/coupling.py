@@ -74,17 +74,27 @@ def couple(p: Coupling, q: Coupling, fields: str) -> Array:
             block = p.block(l, other)
             sums[l, other] = block @ (block if q is p else q.block(l, other)).T
 
-    basis = spectrum_basis(fields)
-    down = p.left[:rows, None].mT @ basis @ q.left[:rows, None]
-    across = p.right[:columns, None].mT @ basis @ q.right[:columns, None]
-    pairs = sums.reshape(rows, columns, n, n, n, n).swapaxes(3, 4).reshape(sums.shape)
-    down, across = down.reshape(rows, 1, -1, n * n), across.reshape(columns, -1, n * n)
-    result = (down @ pairs @ across.mT / 2).transpose(2, 0, 3, 1).copy()
-
+    result = contract(sums, (p.left, q.left), (p.right, q.right), fields)
     square = result[..., :rows]
     square += square.transpose(2, 3, 0, 1).copy()
     square[:, np.arange(rows), :, np.arange(rows)] /= 2
     return result
+
+
+def contract(
+    sums: Array, left: tuple[Array, Array], right: tuple[Array, Array], fields: str
+) -> Array:
+    """Turn sums over m and m' of P[a, c] Q[b, d], shape (l, l', ac, bd), into `couple`'s form.
+
+    `left` and `right` hold the changes of fields of P and of Q.
+    """
+    (rows, columns), n, basis = sums.shape[:2], len(fields), spectrum_basis(fields)
+    down = (left[0][:rows, None].mT @ basis @ left[1][:rows, None]).reshape(rows, 1, -1, n * n)
+    across = (right[0][:columns, None].mT @ basis @ right[1][:columns, None]).reshape(
+        columns, -1, n * n
+    )
+    pairs = sums.reshape(rows, columns, n, n, n, n).swapaxes(3, 4).reshape(sums.shape)
+    return (down @ pairs @ across.mT / 2).transpose(2, 0, 3, 1).copy()
 
 
 def spectrum_sums(products: Array, fields: str) -> Array:

@@ -22,6 +22,7 @@ from .channel import Channel
 from .coupling import spectrum_sums
 from .engine import Engine, Moments
 from .harmonic import HarmonicEngine
+from .iterative.engine import IterativeEngine
 from .pixel import PixelEngine
 from .planning import choose_plan
 from .result import Compression
@@ -95,8 +96,6 @@ class Estimator:
         }
         self._engine: Engine
         if self.plan.engine == "iterative":
-            from .iterative import IterativeEngine
-
             options = accuracy, seed, checkpoint, executor, progress
             self._engine = IterativeEngine(self._channels, self.lmax, *options)
             self._settings.update(accuracy=float(accuracy), seed=int(seed))

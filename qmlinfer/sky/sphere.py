@@ -14,6 +14,7 @@ from .modes import from_complex, lmax_of, mode_m, to_complex
 
 # The rows of T, QU or TQU that share a transform, and its spin, by the number of rows.
 _SPINS = {1: [(slice(0, 1), 0)], 2: [(slice(0, 2), 2)], 3: [(slice(0, 1), 0), (slice(1, 3), 2)]}
+_ZONAL = {"mval": np.zeros(1, dtype=np.uintp), "mstart": np.zeros(1, dtype=np.uintp)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,3 +164,28 @@ def _legendre(theta: Array, spin: int, lmax: int) -> Array:
         leg = ducc0.sht.alm2leg(alm=alm, lmax=l, theta=theta, spin=spin)
         table[:, l**2 : (l + 1) ** 2] = leg.transpose(0, 2, 1)[:, _orders(l)]
     return table
+
+
+def gauss_legendre(nodes: int) -> tuple[Array, Array]:
+    """Return the colatitudes and solid angles of Gauss-Legendre rings."""
+    return ducc0.misc.GL_thetas(nodes), ducc0.misc.GL_weights(nodes, 1)
+
+
+def zonal_profile(spectrum: Array, nodes: int, spin: int = 0) -> Array:
+    """Return the sum of (2l + 1) / 4 pi spectrum_l d^l_0s(theta) on Gauss-Legendre rings."""
+    alm = np.zeros((1 + bool(spin), len(spectrum)), dtype=complex)
+    alm[0] = spectrum * _zonal_norm(len(spectrum))
+    options = {"theta": gauss_legendre(nodes)[0], "spin": spin, **_ZONAL}
+    return ducc0.sht.alm2leg(alm=alm, lmax=len(spectrum) - 1, **options)[0, :, 0].real
+
+
+def zonal_spectrum(profile: Array) -> Array:
+    """Invert `zonal_profile` for spin 0, up to one l less than the number of rings."""
+    theta, weight = gauss_legendre(len(profile))
+    leg = (profile * weight).astype(complex)[None, :, None]
+    alm = ducc0.sht.leg2alm(leg=leg, lmax=len(profile) - 1, theta=theta, **_ZONAL)
+    return alm[0].real / _zonal_norm(len(profile))
+
+
+def _zonal_norm(size: int) -> Array:
+    return np.sqrt((2 * np.arange(size) + 1) / (4 * np.pi))

@@ -29,7 +29,7 @@ def read_beam(
     Parameters
     ----------
     lmax
-        Where to stop. A file that ends sooner is refused, unless its beam has reached zero.
+        How far it is needed. A file that ends sooner is refused, unless it has reached zero.
     columns
         The column of the beam, or those of the T and P beams, by name or by number from 0.
     squared
@@ -62,7 +62,7 @@ def read_beam(
         beam = np.sqrt(np.maximum(beam, 0))
 
     last = beam.shape[1] - 1
-    facts = [f"column {' and '.join(map(source.label, chosen))}", f"l = {first}..{last}"]
+    facts = [f"b_l from column {' and '.join(map(source.label, chosen))}", f"l = {first}..{last}"]
     if (zero := np.flatnonzero(beam[0, 2:] <= 0)).size:
         facts.append(f"reaches zero at l = {zero[0] + 2}")
     if lmax is not None and last < lmax:
@@ -74,7 +74,6 @@ def read_beam(
         beam = np.pad(beam, ((0, 0), (0, lmax - last)))
         facts.append("zero beyond its end")
     note("beam", *facts, "square root taken" if squared else "", path=path)
-    beam = beam[:, : None if lmax is None else lmax + 1]
     return beam[0] if len(beam) == 1 else beam
 
 

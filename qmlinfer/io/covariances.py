@@ -54,9 +54,14 @@ def read_covariance(
     The result is in RING order. An inverse leaves out the pixels to which it gives no weight.
     """
     path = locate(path)
-    sizes = {int(mask.sum()): "the pixels that the mask keeps", mask.size: "every pixel"}
+    sizes = {mask.size: "every pixel"}
+    sizes.setdefault(int(mask.sum()), "the pixels that the mask keeps")
+    seen = mask & np.isfinite(like.maps)
+    sizes.setdefault(int(seen.sum()), "the observed pixels that have a value")
     sizes.setdefault(3 * mask.shape[1], "every pixel of T, Q and U")
     matrix, header, form = _read_matrix(path, sizes, dtype)
+    if len(matrix) == seen.sum():
+        mask = seen
 
     marks = {
         "unit": (card(header, "BUNIT", "TUNIT1"), unit),

@@ -84,7 +84,8 @@ def _healpix(source: Columns) -> list[str]:
         is_mask &= bool(in_range and np.isin(values, (0, 1, 255)).mean() > 0.2)
     title = (
         f"HEALPix {'mask' if is_mask else 'map'} ({source.format}): Nside {pixels.nside}, "
-        f"{len(values)} pixels, ordering {stated or 'not stated'}, frame {pixels.frame or 'not stated'}"
+        f"{len(values)} pixels, ordering {stated or 'not stated'}, "
+        f"frame {pixels.frame or 'not stated'}"
     )
     if is_mask:
         return [title, *lines, *_attempt(read_mask, source.path)[1]]

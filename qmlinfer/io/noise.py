@@ -35,7 +35,7 @@ def read_noise_map(
     mask: Array,
     fields: str,
     *,
-    sigma0: float | None = None,
+    sigma0: Array | None = None,
     unit: str | None = None,
     columns: Choice | None = None,
     ordering: str | None = None,
@@ -47,7 +47,8 @@ def read_noise_map(
     """Return the noise of the map `like` in uK^2, with NaN where there is no data.
 
     The shape is (fields, npix), or (fields, fields, npix) if the file has terms such as QU_COV.
-    Values outside `mask`, shape (fields, npix), are not judged. `sigma0` is in uK.
+    Values outside `mask`, shape (fields, npix), are not judged.
+    `sigma0` is in uK, for each field.
     """
     path = locate(path)
     if like.nside is None:
@@ -66,7 +67,7 @@ def read_noise_map(
         convention = read_convention(source, convention, override_header) or like.convention
     require_same_frame(pixels.frame, like, path)
 
-    terms, units = {}, {}
+    terms, units = {}, set()
     for ((a, b), index), values in zip(chosen.items(), pixels.values, strict=True):
         if a == b:
             negative = (average_onto(values < 0, like.nside) > 0) & mask[a]
@@ -77,12 +78,12 @@ def read_noise_map(
                 )
         if kind == "hits":
             assert sigma0 is not None
-            terms[a, b] = sigma0**2 / np.where(values > 0, values, np.nan)
+            terms[a, b] = sigma0[a] ** 2 / np.where(values > 0, values, np.nan)
             continue
         found = settle("unit", path, data.units[index], unit, override_header)
         if found and not unit:
             _check_power(found, kind, data, index)
-        units[str(found or "uK (the default)")] = None
+        units.add(str(found or "uK (the default)"))
         terms[a, b] = values**2 if kind == "rms" else values
         if found:
             terms[a, b] *= microkelvin(found, path, frequency_ghz) ** 2
@@ -98,7 +99,7 @@ def read_noise_map(
                 "white noise in its own pixels, so the rms is multiplied by "
                 f"{ratio:g}. If it was only resampled, give it at the map's Nside."
             )
-    scale = f"sigma0 {sigma0:g} uK" if kind == "hits" else f"unit {', '.join(units)}"
+    scale = f"sigma0 {sigma0} uK" if kind == "hits" else f"unit {', '.join(sorted(units))}"
     regraded = f"regraded to Nside {like.nside}" if ratio != 1 else ""
     note(f"noise {kind}", pixels.summary, scale, regraded, path=path)
 

@@ -36,7 +36,7 @@ def read_spectra(
     Parameters
     ----------
     lmax
-        Where to stop. A file that ends sooner is refused.
+        How far they are needed. A file that ends sooner is refused.
     columns
         The name of each column in turn, such as ``["l", "TT", "TE", "EE"]``; "-" skips one.
     quantity, unit
@@ -63,10 +63,10 @@ def read_spectra(
         if quantity == "D_l":
             cl[0] = 0
             cl[1:] /= dl_factor(np.arange(1, len(cl)))
-    if scale is None:
-        _check_microkelvin(source, spectra)
     if "?" in spectra:
         spectra = _as_temperature(source, spectra["?"])
+    if scale is None:
+        _check_microkelvin(source, spectra)
 
     last = len(next(iter(spectra.values()))) - 1
     if lmax is not None and last < lmax:
@@ -75,8 +75,7 @@ def read_spectra(
             "Give a longer spectrum, or lower `lmax_signal`."
         )
     note("spectra", " ".join(spectra), f"l = {first}..{last}", quantity_note, unit_note, path=path)
-    end = None if lmax is None else lmax + 1
-    return {name: spectra[name][:end] for name in SPECTRA if name in spectra}
+    return {name: spectra[name] for name in SPECTRA if name in spectra}
 
 
 def _as_listed(
@@ -112,6 +111,12 @@ def _by_name(source: Columns, ell: int | None) -> dict[str, int]:
             raise InputError(f"{source.path} has {name} twice. Name each column in `columns`.")
         if found:
             chosen[name] = found[0]
+    if any(source.read(index).any() for index in source.matching("CT|CG")):
+        raise InputError(
+            f"{source.path} has TB and EB, whose columns healpy's anafast and HEALPix order "
+            "differently under the same names. Set `columns: [TT, EE, BB, TE, EB, TB]` (healpy) "
+            "or `columns: [TT, EE, BB, TE, TB, EB]`."
+        )
     if chosen:
         return chosen
     rest = [i for i in range(len(source.names)) if i != ell]
@@ -201,7 +206,7 @@ def _level(cl: Array) -> float:
 
 def _check_microkelvin(source: Columns, spectra: dict[str, Array]) -> None:
     for name, (low, high) in _PLAUSIBLE.items():
-        cl = spectra.get(name, spectra.get("?"))
+        cl = spectra.get(name)
         if cl is not None and (level := _level(cl)):
             if low < level < high:
                 return
@@ -214,7 +219,7 @@ def _check_microkelvin(source: Columns, spectra: dict[str, Array]) -> None:
 def _as_temperature(source: Columns, cl: Array) -> dict[str, Array]:
     if _level(cl) < 30 or np.mean(cl[2:41] > 0) < 0.9:
         raise InputError(
-            f"{source.path} does not name its spectrum, which does not look like TT. "
-            "Name it, as in `columns: [l, EE]`."
+            f"{source.path} does not name its spectrum, which does not look like TT in uK^2. "
+            "Name it, as in `columns: [l, EE]`, or set `unit`."
         )
     return {"TT": cl}

@@ -1,0 +1,1 @@
+../qmlinfer/demo.yaml

@@ -1,0 +1,113 @@
+"""From a YAML file and overrides to a `Config`, and back."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from pydantic import ValidationError
+
+from .._types import StrPath
+from ..errors import InputError
+from ..io.files import locate
+from ..io.safe_yaml import MAX_BYTES, format_yaml, parse_yaml
+from ..io.text import read_text
+from .schema import Config
+from .section import explain
+
+# The key that a bare value stands for, for an override that reaches inside it.
+_SHORTHANDS = {
+    "data": "map",
+    "mask": "file",
+    "noise": "rms",
+    "beam": "file",
+    "templates": "file",
+    "fiducial": "file",
+    "likelihood": "kind",
+}
+
+
+def load_config(path: StrPath, overrides: Iterable[str] = ()) -> Config:
+    """Read and validate a config. No input file is opened.
+
+    Parameters
+    ----------
+    overrides
+        Each is ``key.path=value``, with a YAML value. A number in the path picks from a list,
+        and ``null`` removes a key. Input paths are relative to the config here too.
+    """
+    path = locate(path)
+    values = parse_yaml(read_text(path, limit=MAX_BYTES), str(path))
+    if not isinstance(values, dict):
+        found = "is empty" if values is None else f"holds only {values!r:.60}"
+        raise InputError(f"{path} is not a config: it {found}. It needs keys such as `data:`.")
+    for override in overrides:
+        _apply(values, override)
+    if values.get("output") is None:
+        values["output"] = f"chains/{path.stem}"
+    try:
+        return Config.model_validate(values, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        problem = explain(error, one_channel=not isinstance(values.get("data"), list))
+        raise InputError(f"{path}: {problem}") from None
+
+
+def dump_config(config: Config) -> str:
+    """Return YAML that gives the same config from any folder."""
+    values = config.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    if len(config.data) == 1:
+        values["data"] = values["data"][0]
+    order = [key for key in Config.model_fields if key in values]
+    return format_yaml({key: values[key] for key in order})
+
+
+def _apply(values: dict[str, Any], override: str) -> None:
+    name, equals, text = override.partition("=")
+    keys = re.sub(r"\[(\d+)\]", r".\1", name.strip()).split(".")
+    source = f"--set {override!r:.100}"
+    if not equals or not all(keys):
+        raise InputError(f"{source} is not key.path=value, as in estimator.lmax=32.")
+    value = parse_yaml(text, source)
+
+    node: Any = values
+    section = ""
+    for depth, key in enumerate(keys):
+        slot = _slot(node, key, f"{source}: {'.'.join(keys[:depth])}")
+        if depth == len(keys) - 1:
+            if value is not None:
+                node[slot] = value
+            elif isinstance(node, list) or slot in node:
+                del node[slot]
+            return
+        section = section if key in ("T", "P") or key.isdecimal() else key
+        child = node[slot] if isinstance(node, list) else node.get(slot)
+        if child is None and value is None:
+            return
+        node[slot] = _opened(child, section, keys[depth + 1])
+        node = node[slot]
+
+
+def _slot(node: Any, key: str, where: str) -> Any:
+    """Return the key or index for one step of a path. The index after the last adds an item."""
+    if not isinstance(node, list):
+        return key
+    if not key.isdecimal() or int(key) > len(node):
+        raise InputError(
+            f"{where} is a list of {len(node)}, so {key!r} is not in it. Put a number from 0 to "
+            f"{len(node) - 1} after it."
+        )
+    if int(key) == len(node):
+        node.append(None)
+    return int(key)
+
+
+def _opened(child: Any, section: str, next_key: str) -> Any:
+    """Return a value as the list or mapping that the next key can enter."""
+    if isinstance(child, list):
+        return child
+    if next_key.isdecimal():
+        return [] if child is None else [child]
+    if isinstance(child, dict):
+        return child
+    if section == "theory" and child == next_key:
+        return {child: {}}
+    return {_SHORTHANDS[section]: child} if section in _SHORTHANDS and child is not None else {}

@@ -1,0 +1,165 @@
+"""From a channel's `noise` section to its covariance."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._types import Array
+from ..errors import InputError
+from ..io.covariances import holds_stokes_columns, read_covariance
+from ..io.grids import rotation
+from ..io.maps import SkyMap
+from ..io.marks import parse_mark
+from ..io.noise import read_noise_map
+from ..io.record import note
+from ..sky.healpix import pixel_directions
+from ..sky.noise import DenseNoise, StokesNoise, WhiteNoise
+from .channel import Channel, Noise
+
+_FILE_KEYS = ("ordering", "frame", "convention", "override_header")
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Noise in uK^2 over `mask`, shape (fields, npix).
+
+    `values` holds variances (fields, npix), blocks (fields, fields, npix) or a `dense` matrix.
+    """
+
+    mask: Array
+    values: Array
+    dense: bool = False
+
+    def blocks(self) -> Array:
+        if self.values.ndim == 3:
+            return self.values
+        return np.eye(len(self.mask))[:, :, None] * np.where(self.mask, self.values, 0)
+
+    def matrix(self) -> Array:
+        if self.dense:
+            return self.values
+        field, pixel = np.nonzero(self.mask)
+        same = pixel[:, None] == pixel
+        return np.where(same, self.blocks()[field[:, None], field, pixel], 0)
+
+    def model(self, extra_rms: Array) -> WhiteNoise | StokesNoise | DenseNoise:
+        """Return the noise model, with white noise of `extra_rms` in each field added."""
+        if self.dense:
+            return DenseNoise(self.values + np.diag(np.repeat(extra_rms**2, self.mask.sum(axis=1))))
+        if self.values.ndim == 3:
+            return StokesNoise(self.values + np.diag(extra_rms**2)[:, :, None])
+        return WhiteNoise(np.sqrt(np.where(self.mask, self.values, 0) + extra_rms[:, None] ** 2))
+
+
+def own_noise(channel: Channel, sky: SkyMap, mask: Array) -> Covariance:
+    """Return the noise that the map came with. Pixels that it has no value for leave the mask."""
+    parts = []
+    for fields, noise in channel.parts(channel.noise):
+        start = channel.fields.index(fields)
+        rows = slice(start, start + len(fields))
+        like = replace(sky, maps=np.atleast_2d(sky.maps)[rows])
+        parts.append(_part(noise, fields, like, mask[rows], channel))
+    if len(parts) == 1:
+        return parts[0]
+    mask = np.concatenate([part.mask for part in parts])
+    if any(part.dense for part in parts):
+        return Covariance(mask, scipy.linalg.block_diag(*(p.matrix() for p in parts)), dense=True)
+    if all(part.values.ndim == 2 for part in parts):
+        return Covariance(mask, np.concatenate([part.values for part in parts]))
+    blocks = np.zeros((3, *mask.shape))
+    blocks[:1, :1], blocks[1:, 1:] = (part.blocks() for part in parts)
+    return Covariance(mask, blocks)
+
+
+def added_rms(channel: Channel) -> Array | None:
+    """Return the regularising noise of each field, if any is asked for."""
+    if channel.noise is None:
+        return None
+    parts = channel.parts(channel.noise)
+    if channel.noise.add_rms is not None:
+        parts = [(channel.fields, channel.noise)]
+    if all(part.add_rms is None for _, part in parts):
+        return None
+    return np.concatenate([_levels(part.add_rms or 0, fields, "add_rms") for fields, part in parts])
+
+
+def _levels(value: float | list[float], fields: str, key: str) -> Array:
+    """Return one number for each field, from one for all, one each, or those of T and P."""
+    levels = np.atleast_1d(np.asarray(value, dtype=float))
+    if len(levels) == 2 and fields == "TQU":
+        return levels[[0, 1, 1]]
+    if len(levels) not in (1, len(fields)):
+        raise InputError(
+            f"`{key}: {value}` does not fit the fields {fields}. Give one number, or one for each."
+        )
+    return np.resize(levels, len(fields))
+
+
+def _part(
+    noise: Noise | None, fields: str, sky: SkyMap, mask: Array, channel: Channel
+) -> Covariance:
+    if noise is None or noise.kind is None:
+        if sky.rms is not None:
+            note("noise", "the table's sigma column")
+            if (bad := np.flatnonzero((sky.rms < 0) & mask[0])).size:
+                raise InputError(
+                    f"the table's sigma is negative in row {bad[0] + 1} of its data. Correct it."
+                )
+            return Covariance(mask & np.isfinite(sky.rms), sky.rms[None] ** 2)
+        if added_rms(channel) is None:
+            raise InputError(
+                "it is missing. Give the map's noise, as in `noise: {rms: 30}` in uK, or for a "
+                "map with next to none, regularising noise such as `noise: {add_rms: 1}`."
+            )
+        return Covariance(mask, np.zeros(mask.shape))
+
+    kind, value = noise.kind, getattr(noise, noise.kind)
+    if not isinstance(value, str):
+        return Covariance(mask, _uniform(noise, fields, sky, channel))
+    options: dict[str, Any] = {key: noise.options().get(key) for key in _FILE_KEYS}
+    options.update(unit=noise.unit, frequency_ghz=channel.frequency_ghz)
+    if kind == "covariance" and not noise.columns and not holds_stokes_columns(value):
+        options.update(inverse=noise.inverse, dtype=noise.dtype)
+        values, covered = read_covariance(value, sky, mask, fields, **options)
+        return Covariance(covered, values, dense=True)
+    if noise.inverse:
+        raise InputError(f"`inverse` needs a dense matrix, and {value} is a map. Invert it first.")
+    if noise.sigma0 is not None:
+        options["sigma0"] = _levels(noise.sigma0, fields, "sigma0") * _scale(noise, channel)
+    of_map: Any = "variance" if kind == "covariance" else kind
+    values = read_noise_map(value, of_map, sky, mask, fields, columns=noise.columns, **options)
+    if values.ndim == 2:
+        return Covariance(mask & np.isfinite(values), values)
+    covered = mask & np.isfinite(np.einsum("aap->ap", values))
+    # A cross term matters only where both of its fields are observed.
+    both = covered[:, None] & covered
+    covered &= (np.isfinite(values) | ~both).all(axis=1)
+    return Covariance(covered, np.where(covered[:, None] & covered, values, 0))
+
+
+def _scale(noise: Noise, channel: Channel) -> float:
+    return parse_mark("unit", noise.unit or "uK").in_microkelvin(channel.frequency_ghz)
+
+
+def _uniform(noise: Noise, fields: str, sky: SkyMap, channel: Channel) -> Array:
+    """Return the variances of noise given as a number, shape (fields, npix)."""
+    assert noise.kind is not None
+    levels = _levels(getattr(noise, noise.kind), fields, noise.kind)
+    rms = (np.sqrt(levels) if noise.kind == "variance" else levels) * _scale(noise, channel)
+    npix = np.shape(sky.maps)[-1]
+    if noise.kind == "uk_arcmin":
+        if sky.nside is None:
+            raise InputError("`uk_arcmin` needs pixels of known area, not a table. Give `rms`.")
+        rms = rms / (60 * np.degrees(np.sqrt(4 * np.pi / npix)))
+    pattern, uneven = np.ones(npix), ""
+    if noise.uneven is not None:
+        # A satellite's scans cross at the ecliptic poles, where its maps are deepest.
+        directions = sky.directions if sky.nside is None else pixel_directions(sky.nside)
+        height = directions @ rotation(sky.frame or "galactic", "ecliptic")[2]
+        pattern = noise.uneven ** (-2 * height**2)
+        pattern /= pattern.mean()
+        uneven = f"{noise.uneven:g} times lower at the ecliptic poles than on the ecliptic"
+    note(f"noise of {fields}", f"white, {', '.join(f'{r:.4g}' for r in rms)} uK a pixel", uneven)
+    return rms[:, None] ** 2 * pattern

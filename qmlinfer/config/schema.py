@@ -1,0 +1,157 @@
+"""A whole config."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, StrictBool, model_validator
+
+from ..errors import InputError
+from ..sky.spectra import SPECTRA
+from .channel import Channel, FirstMultipole, Unit
+from .params import Param, Theory
+from .section import (
+    ONE_OR_MORE,
+    Count,
+    InputPath,
+    Multipole,
+    Positive,
+    Section,
+    Whole,
+    by_type,
+    one_of,
+)
+
+Spectrum = Annotated[str, one_of(*SPECTRA)]
+Names = Annotated[list[Spectrum], ONE_OR_MORE]
+Ranges = dict[Spectrum, Annotated[list[Multipole], Field(min_length=2, max_length=2)]]
+_METHODS = ("raw", "deconvolved", "sqrt", "cholesky_lower", "cholesky_upper", "pca")
+
+
+class EstimatorSection(Section):
+    lmin: Multipole = 2
+    lmax: Multipole
+    lmax_signal: Multipole | None = None
+    remove_below: Whole = 2
+    engine: Annotated[str, one_of("auto", "harmonic", "pixel", "iterative")] = "auto"
+    accuracy: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.lmin > self.lmax:
+            raise ValueError(f"lmin = {self.lmin} is above lmax = {self.lmax}. Lower it.")
+        if self.lmax_signal is not None and self.lmax_signal < self.lmax:
+            raise ValueError(
+                f"lmax_signal = {self.lmax_signal} is below lmax = {self.lmax}. Raise it."
+            )
+        return self
+
+
+class FiducialSection(Section):
+    shorthand = "file"
+
+    file: InputPath
+    columns: Annotated[list[str], ONE_OR_MORE] | None = None
+    quantity: Annotated[str, one_of("Cl", "Dl", c_l="Cl", d_l="Dl", c="Cl", d="Dl")] | None = None
+    unit: Unit | None = None
+    lmin: FirstMultipole | None = None
+
+
+class LikelihoodSection(Section):
+    shorthand = "kind"
+
+    kind: Annotated[str, one_of("chi2", "hamimeche_lewis", "exact")] = "chi2"
+    spectra: Annotated[list[str] | dict[str, list[int]], by_type({dict: Ranges}, Names)] | None = (
+        None
+    )
+    lmin: Multipole | None = None
+    lmax: Multipole | None = None
+    reweight: bool = False
+
+    @property
+    def selection(self) -> dict[str, Any]:
+        """The arguments of `Compression.select`; empty if every row is used."""
+        return self.options("kind", "reweight")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._only_with(self.selection, self.kind != "exact", "chi2 and hamimeche_lewis")
+        if self.reweight and self.kind == "exact":
+            raise ValueError("`reweight` turns another likelihood's chain into the exact one's.")
+        return self
+
+
+class FitSection(Section):
+    tolerance: Positive | None = None
+    max_rounds: Count | None = None
+
+
+class SamplerSection(Section):
+    walkers: Count | None = None
+    ensembles: Count | None = None
+    max_steps: Count | None = None
+    surrogate: (
+        Annotated[bool | str, by_type({bool: StrictBool}, Annotated[str, one_of("auto")])] | None
+    ) = None
+
+
+class BandPowersSection(Section):
+    method: Annotated[str, one_of(*_METHODS)] | None = None
+    edges: list[Whole] | None = None
+    width: Count | None = None
+    quantity: Annotated[str, one_of("D", "C", "deltaT", dl="D", cl="C")] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self._given("edges", "width")) == 2:
+            raise ValueError("give `edges` or `width`, not both.")
+        if self.edges is not None and (len(self.edges) < 2 or self.edges != sorted({*self.edges})):
+            raise ValueError(f"`edges` must be two or more rising multipoles, not {self.edges}.")
+        return self
+
+
+class Config(Section):
+    """A validated config, with absolute input paths. Each section's `options()` are keywords."""
+
+    data: Annotated[list[Channel], ONE_OR_MORE] = Field(default_factory=list)
+    channels: Annotated[str, one_of("combine", "cross")] = "combine"
+    estimator: EstimatorSection | None = None
+    theory: Theory = Field(default_factory=lambda: Theory(camb={}))
+    params: dict[str, Param] = Field(default_factory=dict)
+    fiducial: FiducialSection | None = None
+    likelihood: LikelihoodSection = Field(default_factory=LikelihoodSection)
+    fit: FitSection = Field(default_factory=FitSection)
+    sampler: SamplerSection = Field(default_factory=SamplerSection)
+    bandpowers: BandPowersSection = Field(default_factory=BandPowersSection)
+    workers: Count | None = None
+    seed: Whole = 0
+    output: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] = "chains/run"
+
+    @property
+    def lmax_signal(self) -> int:
+        """The last multipole that is modelled."""
+        if self.estimator is None:
+            raise InputError("`estimator` is missing. Add it, as in `estimator: {lmax: 32}`.")
+        return self.estimator.lmax_signal or self.estimator.lmax
+
+    @classmethod
+    def _advice(cls, key: str) -> str:
+        for name, section in (("data", Channel), ("estimator", EstimatorSection)):
+            if key in section.model_fields:
+                return f"It belongs under `{name}`: indent it."
+        return super()._advice(key)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.channels == "cross" and self.data and len(self.data) != 2:
+            raise ValueError(
+                f"`channels: cross` needs two channels in `data`, not {len(self.data)}."
+            )
+        if len(fields := {channel.fields for channel in self.data}) > 1:
+            raise ValueError(f"the channels' `fields` differ ({', '.join(sorted(fields))}).")
+        skies = [channel.simulate for channel in self.data if channel.simulate]
+        if skies and len(skies) != len(self.data):
+            raise ValueError("channels see one sky: give each a `map`, or each `simulate`.")
+        for key in ("params", "seed"):
+            given = [getattr(sky, key) for sky in skies if key in sky.model_fields_set]
+            if any(value != given[0] for value in given):
+                raise ValueError(f"channels see one sky: give `simulate.{key}` for one of them.")
+        return self

@@ -26,6 +26,17 @@ _PUBLIC = {
     "estimator.pseudo": ["hauser_peebles"],
     "estimator.lossless": ["information_loss"],
     "estimator.montecarlo": ["monte_carlo_fisher"],
+    "parallel": ["executor"],
+    "theory.camb": ["CAMB"],
+    "theory.sachs_wolfe": ["SachsWolfe"],
+    "inference.priors": ["Normal", "Uniform"],
+    "inference.model": ["Model"],
+    "inference.likelihood": ["ChiSquared", "Likelihood"],
+    "inference.posterior": ["Posterior"],
+    "inference.fitting": ["fit"],
+    "inference.fit_result": ["Fit", "load_fit"],
+    "inference.validity": ["check_chi_squared"],
+    "inference.forecasting": ["Forecast", "forecast"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 

@@ -1,0 +1,198 @@
+"""A theory with its priors."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._types import Array
+from ..errors import InputError
+from ..parallel import Executor
+from ..sky.spectra import SPECTRA
+from ..storage import fingerprint
+from ..theory.base import Function, Prediction, RejectedError, Theory, require_known
+from .priors import Normal, Prior, Uniform
+
+# A theory that takes longer than this, in seconds a point, goes to the workers and is spared calls.
+_SLOW = 0.05
+
+
+class Model:
+    """A theory, with a prior or a fixed value for each parameter.
+
+    Parameters
+    ----------
+    theory
+        `CAMB`, `SachsWolfe`, or a function from a dict of parameters to a dict of C_l (uK^2, from
+        l = 0). Plain numbers in that dict are derived parameters; None or NaN rejects the point.
+    params
+        For each name, a `Uniform` or `Normal` prior, or a number.
+    labels
+        LaTeX labels, without dollar signs, where the theory's own will not do.
+
+    Attributes
+    ----------
+    names, priors
+        The free parameters, in the order of every vector, and their priors.
+    reference
+        A value for every named parameter, free or fixed.
+    """
+
+    def __init__(
+        self,
+        theory: Theory | Callable[[dict[str, float]], Any],
+        params: Mapping[str, Prior | float],
+        labels: Mapping[str, str] | None = None,
+    ) -> None:
+        if not isinstance(theory, Theory):
+            if isinstance(theory, type) or not callable(theory):
+                raise InputError(f"the theory must be CAMB(), SachsWolfe() or a function: {theory}")
+            theory = Function(theory)
+        for name in params:
+            if not str(name).replace(".", "_").isidentifier():
+                raise InputError(f"{name!r} cannot name a parameter: use letters, digits and _.")
+        theory.check(params)
+        self.priors = {name: p for name, p in params.items() if isinstance(p, Prior)}
+        self.names = list(self.priors)
+        self.reference = {
+            name: _reference(name, value, theory.defaults.get(name))
+            for name, value in params.items()
+        }
+        self.theory = theory.prepared(self.reference, self.names)
+        self._labels = {**theory.labels, **(labels or {})}
+
+    @property
+    def slow(self) -> bool:
+        """Whether each point is costly enough to be sent to a worker."""
+        return self.theory.seconds > _SLOW
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The limits of each prior, infinite where it has none."""
+        return {name: (prior.min, prior.max) for name, prior in self.priors.items()}
+
+    @property
+    def bounds(self) -> Array:
+        """The lower and upper limits, shape (2, ndim)."""
+        return np.array(list(self.ranges.values())).T
+
+    @property
+    def widths(self) -> Array:
+        """The rough standard deviation of each prior, shape (ndim,)."""
+        return np.array([prior.width for prior in self.priors.values()])
+
+    def label(self, name: str) -> str:
+        """Return the LaTeX label of a free or derived parameter."""
+        return self._labels.get(name, name.replace("_", r"\_"))
+
+    def vector(self, params: Mapping[str, float] | None = None) -> Array:
+        """Return the free parameters, shape (ndim,); missing ones take their reference values."""
+        if not self.names:
+            raise InputError("no parameter is free: give at least one a prior.")
+        require_known(params or {}, self.reference, "the model")
+        values = {**self.reference, **(params or {})}
+        for name, value in self.reference.items():
+            if name not in self.priors and values[name] != value:
+                raise InputError(f"{name} is fixed at {value}, so it cannot be {values[name]}.")
+            if name in self.priors and not np.isfinite(self.priors[name].log_density(values[name])):
+                raise InputError(f"{name} = {values[name]} lies outside {self.priors[name]}.")
+        return np.array([values[name] for name in self.names], dtype=float)
+
+    def params(self, point: ArrayLike) -> dict[str, float]:
+        """Return a vector of the free parameters as a dict."""
+        return dict(zip(self.names, np.asarray(point, dtype=float).tolist(), strict=True))
+
+    def log_prior(self, points: ArrayLike) -> Array:
+        """Return the normalised log prior of points of shape (..., ndim)."""
+        points = np.asarray(points, dtype=float)
+        if points.shape[-1:] != (len(self.names),):
+            raise InputError(
+                f"a point holds the {len(self.names)} free parameters ({', '.join(self.names)}), "
+                f"but these have shape {points.shape}."
+            )
+        terms = (prior.log_density(points[..., i]) for i, prior in enumerate(self.priors.values()))
+        return sum(terms, np.zeros(points.shape[:-1]))
+
+    def spectra(self, params: Mapping[str, float] | None, lmax: int) -> dict[str, Array]:
+        """Return C_l in uK^2 for l = 0..lmax. Missing `params` take their reference values."""
+        values = self.reference | {name: float(value) for name, value in (params or {}).items()}
+        if isinstance(self.theory, Function):
+            require_known(values, self.reference, "the model")
+        self.theory.check(values)
+        try:
+            result = self.theory.compute(values, int(lmax))
+            if not all(np.isfinite(value).all() for value in result.values()):
+                raise RejectedError("the result is not finite")
+        except RejectedError as error:
+            where = ", ".join(f"{name} = {value:g}" for name, value in values.items())
+            raise RejectedError(
+                f"the theory rejects {where or 'its defaults'} ({error}). Choose other values."
+            ) from error
+        return {name: np.array(result[name]) for name in SPECTRA if name in result}
+
+    def predict(self, points: Array, lmax: int, executor: Executor | None = None) -> Prediction:
+        """Return the theory at `points`, shape (n, ndim), through the workers if it is slow."""
+        if not self.theory.batched:
+            return self.gather(list(self.evaluate(points, lmax, executor)))
+        params = self.reference | dict(zip(self.names, points.T, strict=True))
+        return self._split(self.theory.compute(params, lmax), np.ones(len(points), dtype=bool))
+
+    def evaluate(
+        self, points: Array, lmax: int, executor: Executor | None = None
+    ) -> Iterator[dict[str, Any]]:
+        """Yield the theory's result at each point as it comes in: empty, if it is rejected."""
+        runner = executor if executor and self.slow and len(points) > 1 else Executor()
+        params = [self.reference | self.params(point) for point in points]
+        return runner.map(partial(_attempt, self.theory, lmax), params)
+
+    def gather(self, results: list[dict[str, Any]]) -> Prediction:
+        """Stack results of `evaluate`."""
+        sample = next(filter(None, results), {})
+        if any(result and result.keys() != sample.keys() for result in results):
+            raise InputError("the theory must return the same names at every point.")
+        stacked = {name: np.array([(one or sample)[name] for one in results]) for name in sample}
+        return self._split(stacked, np.array([bool(result) for result in results], dtype=bool))
+
+    def identity(self, lmax: int) -> dict[str, str]:
+        """Return digests of the parameters and the theory, which change if they do."""
+        theory: Any = self.theory.describe()
+        if theory is None:
+            # A function is known by its values, in single precision to forgive rounding.
+            start, (low, high) = self.vector(), self.bounds
+            away = np.where(high - start > start - low, 0.1, -0.1) * self.widths
+            spectra, derived, _ = self.predict(np.array([start, start + away]), lmax)
+            theory = {name: value.astype(np.float32) for name, value in (spectra | derived).items()}
+        priors = [(name, asdict(prior)) for name, prior in self.priors.items()]
+        return {"parameters": fingerprint(priors, self.reference), "theory": fingerprint(theory)}
+
+    def _split(self, outputs: dict[str, Array], valid: Array) -> Prediction:
+        for value in outputs.values():
+            valid &= np.isfinite(value).reshape(len(valid), -1).all(axis=1)
+        derived = {n: v for n, v in outputs.items() if n not in SPECTRA and n not in self.reference}
+        return Prediction({n: outputs[n] for n in SPECTRA if n in outputs}, derived, valid)
+
+
+def _attempt(theory: Theory, lmax: int, params: dict[str, float]) -> dict[str, Any]:
+    try:
+        return theory.compute(params, lmax)
+    except RejectedError:
+        return {}
+
+
+def _reference(name: str, value: Any, usual: float | None) -> float:
+    if isinstance(value, Prior) and value.ref is not None:
+        return value.ref
+    if isinstance(value, Normal):
+        return min(max(value.loc, value.min), value.max)
+    if isinstance(value, Uniform):
+        if usual is not None and value.min <= usual <= value.max:
+            return usual
+        return (value.min + value.max) / 2
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a Uniform or Normal prior or a number, not {value!r}.")
+    return float(value)

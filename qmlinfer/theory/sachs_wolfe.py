@@ -1,0 +1,36 @@
+"""The Sachs-Wolfe plateau of a power-law primordial spectrum."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from .base import Theory, require_known
+
+
+class SachsWolfe(Theory):
+    """Temperature power on large scales, with tilt ``n`` and quadrupole ``Q`` in uK.
+
+    C_2 = 4 pi Q^2 / 5, and C_l is proportional to Gamma(l + (n - 1)/2) / Gamma(l + (5 - n)/2).
+    The defaults are Q = 18.4 and n = 1. Points with Q < 0, or n outside -3..9, are rejected.
+    """
+
+    batched = True
+    defaults: Mapping[str, float] = {"Q": 18.4, "n": 1.0}
+    labels: Mapping[str, str] = {"Q": r"Q\,[\mu\mathrm{K}]", "n": "n"}
+
+    def check(self, names: Collection[str]) -> None:
+        require_known(names, self.defaults, "the Sachs-Wolfe theory")
+
+    def compute(self, params: Mapping[str, Any], lmax: int) -> dict[str, Any]:
+        values = {**self.defaults, **params}
+        q, n = np.broadcast_arrays(values["Q"], values["n"])
+        n = np.where((q >= 0) & (n > -3) & (n < 9), n, np.nan)[..., None]
+        ell = np.arange(2, lmax)
+        ratios = (2 * ell + n - 1) / (2 * ell + 5 - n)  # C_(l+1) / C_l
+        cl = np.zeros((*q.shape, lmax + 1))
+        cl[..., 2:] = np.cumprod(np.concatenate([n * 0 + 1, ratios], axis=-1), axis=-1)
+        return {"TT": 4 * np.pi / 5 * q[..., None] ** 2 * cl}
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": "sachs_wolfe"}

@@ -7,8 +7,8 @@ data:
 estimator: {lmax: 47, lmax_signal: 47, remove_below: 2}
 theory: sachs_wolfe
 params:
-  Q: {prior: {min: 1, max: 50}, ref: 18.4, latex: 'Q_\mathrm{rms}\,[\mu\mathrm{K}]'}
-  n: {prior: {min: -1, max: 2.9}, ref: 1, latex: n}
+  Q: {prior: {min: 1, max: 50}, ref: 18.4}
+  n: {prior: {min: -1, max: 2.9}, ref: 1}
 bandpowers: {edges: [2, 3, 4, 5, 7, 10, 13, 17, 31]}
 seed: 1
 output: chains/cobe

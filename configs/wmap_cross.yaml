@@ -5,7 +5,7 @@ data:
     map: public:wmap/wmap_band_iqumap_r9_7yr_V_v4_udgraded32.fits
     unit: mK                # the header states none
     mask: public:wmap/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits
-    noise: {rms: 20}        # instrument noise, and small-scale sky aliased into these pixels
+    noise: {rms: 22}        # instrument noise, and small-scale sky aliased into these pixels
     beam: {fwhm_arcmin: 21}
   - <<: *V
     map: public:wmap/wmap_band_iqumap_r9_7yr_W_v4_udgraded32.fits

@@ -3,7 +3,7 @@ data:
   simulate: {nside: 32, params: {logA: 3.044, ns: 0.965}}   # the true values
   mask: {galactic_cut_deg: 20}
   noise: {rms: 15, uneven: 2}   # uK a pixel
-  beam: {fwhm_arcmin: 220}
+  beam: {fwhm_arcmin: 260}
 estimator: {lmax: 64, lmax_signal: 64}
 theory: camb
 params:

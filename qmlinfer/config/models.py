@@ -1,33 +1,29 @@
 """From a config's `theory`, `params` and `fiducial` to a model and to spectra."""
 
-from typing import TYPE_CHECKING, Any
-
 from .._types import Spectra
 from ..errors import InputError
+from ..inference.model import Model
+from ..inference.priors import Normal, Prior, Uniform
 from ..io.record import note
 from ..io.spectra import read_spectra
+from ..theory.base import Theory
+from ..theory.camb import CAMB
+from ..theory.sachs_wolfe import SachsWolfe
 from .params import Param
 from .schema import Config
 from .section import blaming
 
-if TYPE_CHECKING:
-    from ..inference.model import Model
 
-
-def build_model(config: Config) -> "Model":
+def build_model(config: Config) -> Model:
     """Return the config's theory with its priors and fixed values."""
-    from ..inference.model import Model
-
     labels = {name: param.latex for name, param in config.params.items() if param.latex}
-    theory, params = _theory(config), {}
-    for name, param in config.params.items():
-        with blaming(f"params.{name}"):
-            params[name] = _prior_or_value(param)
+    params = {name: _prior_or_value(param) for name, param in config.params.items()}
+    theory = _theory(config)
     with blaming("params"):
         return Model(theory, params, labels=labels)
 
 
-def fiducial_spectra(config: Config, model: "Model | None" = None) -> Spectra:
+def fiducial_spectra(config: Config, model: Model | None = None) -> Spectra:
     """Return the spectra of the `fiducial` file, or else the model's at its reference values.
 
     Inside `io.record.recording()`, the file and how it was understood are recorded.
@@ -55,29 +51,22 @@ def true_params(config: Config) -> dict[str, float]:
 
 def simulated_spectra(config: Config) -> Spectra:
     """Return the theory at the true values; parameters without one take their reference."""
-    from ..inference.model import Model
-
-    params = {name: _prior_or_value(param) for name, param in config.params.items()}
-    return Model(_theory(config), params | true_params(config)).spectra({}, config.lmax_signal)
-
-
-def _theory(config: Config) -> Any:
-    if config.theory.camb is None:
-        from ..theory.sachs_wolfe import SachsWolfe
-
-        return SachsWolfe()
-    from ..theory.camb import CAMB
-
-    with blaming("theory.camb"):
-        return CAMB(**config.theory.camb)
+    model = build_model(config)
+    with blaming("data.simulate.params"):
+        return model.spectra(true_params(config), config.lmax_signal)
 
 
-def _prior_or_value(param: Param) -> Any:
-    from ..inference.priors import Normal, Uniform
+def _theory(config: Config) -> Theory:
+    with blaming("theory"):
+        return SachsWolfe() if config.theory.camb is None else CAMB(**config.theory.camb)
 
+
+def _prior_or_value(param: Param) -> Prior | float:
     if (prior := param.prior) is None:
+        assert param.value is not None
         return param.value
     low, high = prior.bounds
     if prior.dist == "uniform":
         return Uniform(low, high, ref=param.reference)
-    return Normal(prior.loc, prior.scale, ref=param.reference, min=low, max=high)
+    assert prior.scale is not None
+    return Normal(prior.centre, prior.scale, ref=param.reference, min=low, max=high)

@@ -66,8 +66,7 @@ def load_observations(config: Config, spectra: Spectra | None = None) -> Inputs:
                 sky = _sky(channel)
                 _check_lmax(config, channel, sky)
             if channel.simulate and spectra is None:
-                with blaming(f"{key}.simulate"):
-                    spectra = simulated_spectra(config)
+                spectra = simulated_spectra(config)
             channels.append(_channel(config, number, key, sky, spectra))
             frames.append(sky.frame)
             if len(keys) > 1:

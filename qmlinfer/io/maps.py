@@ -233,11 +233,11 @@ def _read_table(
     elif len(named) == 5 or len(named) == count:
         chosen = named
     else:
-        chosen = list(range(count)) if named == list(range(len(named))) else []
+        chosen = list(range(5)) if count == 5 and named == list(range(len(named))) else []
     if len(chosen) not in (4, 5):
         raise InputError(
             f"cannot tell which columns of {path} are x, y, z, T and sigma: it has "
-            f"{source.listing}. Set `columns` to those five, by name or by number from 0."
+            f"{source.listing}. Set `columns` to them (sigma is optional), by name or number."
         )
     values = np.stack([source.read(index) for index in chosen])
     length = np.linalg.norm(values[:3], axis=0)

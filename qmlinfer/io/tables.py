@@ -14,7 +14,10 @@ from .text import read_text
 
 MAX_BYTES = 50_000_000
 
-_COMMENT = re.compile(r"""^[\s"']*(?:[#!%]|//)+""")
+# A spreadsheet's error, such as #N/A, is a bad value and not the start of a comment.
+_HASH = r"#(?!N/A|(?:VALUE|REF|NUM|NULL|DIV/0)!|NAME\?)"
+_COMMENT = re.compile(rf"""^[\s"']*(?:{_HASH}|[!%]|//)+""")
+_REMARK = re.compile(f"{_HASH}.*")
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}$))")  # 1.0D+03, and 1.0-100
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(?:[eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -39,7 +42,7 @@ def read_table(path: Path) -> Table:
     for number, line in enumerate(StringIO(text), 1):
         if not line.strip(" \t\n\f,;\"'"):
             continue
-        row = "" if _COMMENT.match(line) else line.partition("#")[0]
+        row = "" if _COMMENT.match(line) else _REMARK.sub("", line)
         if not width:
             separator = _separator(row)
             if not _is_data(_cells(row, separator)):

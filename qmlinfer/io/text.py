@@ -32,10 +32,11 @@ def read_text(path: Path, *, limit: int) -> str:
         # Numbers and keys are ASCII in every code page, so a wrong guess cannot change them.
         text = data.decode("cp1252", errors="replace")
     text = text.rstrip("\x1a")  # DOS's end-of-file mark
-    if _CONTROL.search(text):
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
         raise InputError(
-            f"{path} is not text, nor a format that qmlinfer knows: it starts with "
-            f"{data[:12]!r}. Check the path, or copy the file again."
+            f"{path} is not text, nor a format that qmlinfer knows: line {line} has the control "
+            f"character {control[0]!r}. Check the path, or copy the file again."
         )
     text = text.replace("\ufeff", "").replace("\N{NO-BREAK SPACE}", " ")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

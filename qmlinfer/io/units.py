@@ -13,7 +13,8 @@ T_CMB = 2.7255  # K
 _PREFIXES = {"": 1e6, "m|milli": 1e3, r"u|mu|micro|\?\??": 1.0, "n|nano": 1e-3}
 _POWER = re.compile(r"(?:\^|\*\*)?(-?[12])")
 _IN_TEXT = re.compile(
-    r"(?<![a-zA-Z])((?:[munµμ]|mu ?|micro-?|milli-?)K|(?<=[\[(])K|(?<=in )K|(?<=[=:] )K|K(?=\^2|_))"
+    r"(?<![a-zA-Z])((?:[munµμ]|mu ?|micro-?|milli-?)K|(?<=[\[(])K|(?<=in )K|(?<=[=:] )K|K(?=\^2|_)"
+    r"|(?<=[\[(])(?i:[muµμ]k|muk))"
     r"(_?(?:CMB|RJ))?(?![a-zA-Z])"
 )
 

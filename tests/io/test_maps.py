@@ -199,7 +199,7 @@ def test_tables_of_directions(tmp_path):
         read_map(table(path, columns))
     for found in (
         read_map(path, unit="mK"),
-        read_map(table(path, columns[::-1], "sigma [mK], T [mK], z, y, x")),
+        read_map(table(path, columns[::-1], "SIGMA [MK], T [MK], Z, Y, X")),
         read_map(table(path, columns[::-1]), unit="mK", columns=[4, 3, 2, 1, 0]),
     ):
         assert_allclose(found.maps, T[:50])
@@ -207,6 +207,9 @@ def test_tables_of_directions(tmp_path):
         assert_allclose(found.directions, xyz.T)
     with pytest.raises(InputError, match=r"not 1.*`columns`"):
         read_map(path, unit="mK")
+    assert read_map(table(path, columns[:4], "x y z T"), unit="mK").rms is None
+    with pytest.raises(InputError, match="cannot tell which columns"):
+        read_map(table(path, columns[:4], "x y z T sigma"), unit="mK")
 
 
 def with_card(data, key, value):

@@ -51,6 +51,8 @@ def test_every_form_gives_the_same_table(tmp_path, form):
         (b"2 1\n3 x\n", "line 2: 'x' is not a number"),
         (b"2 1O\n3 4\n", "line 1: '1O' is not a number"),
         (b"l TT EE\nx 1 2\n3 4 5\n", "line 2: 'x' is not a number"),
+        (b"2,1\n#N/A,4\n", "line 2: '#N/A' is not a number"),
+        (b"2,#DIV/0!\n3,4\n", "line 1: '#DIV/0!' is not a number"),
         (b"2,,1\n", "'' is not a number"),
         (b"2;1,234\n3;5,678\n", "decimals or thousands"),
         (b"2;1,234\n3;978.5\n", "decimals or thousands"),

@@ -161,7 +161,7 @@ class Compression:
     def with_y(self, y: Array, diagnostics: dict[str, float] | None = None) -> "Compression":
         """Return the compression of another map, sharing this one's matrices."""
         other = replace(self, y=y, diagnostics=diagnostics or {})
-        shared = {name: vars(self)[name] for name in ("fisher", "whitener") if name in vars(self)}
+        shared = {key: value for key, value in vars(self).items() if key not in vars(other)}
         vars(other).update(shared)
         return other
 

@@ -55,7 +55,7 @@ class StokesNoise:
             raise InputError(f"StokesNoise needs shape {shape} or {shape[:2]}, not {cov.shape}.")
         blocks = BlockMatrix.from_blocks(mask, cov.reshape(*shape[:2], -1)).padded()
         variance = np.einsum("pss->ps", blocks)
-        _refuse_pixels(~np.isfinite(blocks).all(axis=(1, 2)), "finite")
+        _refuse_pixels(~np.isfinite(blocks.sum(axis=(1, 2))), "finite")
         _refuse_pixels((variance <= 0).any(axis=1), "positive definite")
         correlation = blocks / np.sqrt(variance[:, :, None] * variance[:, None, :])
         _refuse_pixels(np.abs(correlation - correlation.mT).max((1, 2)) > _ASYMMETRY, "symmetric")

@@ -72,7 +72,7 @@ class Prober:
         z = draw_probe(channel.lmax, offset, self.period, [self.seed, offset, draw])
         units = np.eye(channel.fields)[:, :, None] * z
         outputs: list[Array] = []
-        errors, iterations = [], 0
+        errors, iterations = list[float](), 0
 
         def couple(solver: Solver, probes: Array) -> Array:
             nonlocal iterations

@@ -97,7 +97,7 @@ class Solver:
             direction, energies, history = np.zeros_like(target), [], []
             for iteration in range(MAX_ITERATIONS + 1):
                 step = self._precondition(residual, threads)
-                energies.append(np.vdot(residual, step))
+                energies.append(float(np.vdot(residual, step)))
                 # Adding the residual's own share keeps the faint modes, which K hardly weighs.
                 filtered = mix_fields(self._to_filtered, amplitudes)
                 filtered += mix_fields(self._jacobi, residual)

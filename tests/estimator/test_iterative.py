@@ -1,0 +1,167 @@
+"""The iterative engine against the exact one."""
+
+import brute
+import numpy as np
+import pytest
+from cases import make_case
+
+import qmlinfer
+from qmlinfer import ConvergenceError, Estimator, InputError
+from qmlinfer.estimator.iterative import probes, solver
+from qmlinfer.sky.simulation import draw_alm, observe
+
+TT = brute.toy_spectra(47, 1)
+
+
+def sky(spectra, nside, lmax, rms, mask=None, fwhm=300, seed=0, **options):
+    """One sky for all seeds, with uneven noise."""
+    rng, npix = np.random.default_rng(seed), 12 * nside**2
+    obs = qmlinfer.Observation(
+        np.zeros((len(rms), npix)),
+        mask=brute.lopsided_mask(nside) if mask is None else mask,
+        noise=qmlinfer.WhiteNoise(np.outer(rms, 1.5 + np.sin(np.arange(npix) * 5 / npix))),
+        beam=np.append(qmlinfer.gaussian_beam(fwhm, lmax), 0),
+        **options,
+    )
+    alm = draw_alm(spectra, obs.fields, lmax, np.random.default_rng(99))
+    return obs.with_maps(observe(obs, alm, rng))
+
+
+def linear_fit(result, spectra):
+    """The amplitude and tilt of each auto-spectrum, and the amplitude of TE, with their errors."""
+    tilt = np.log(np.maximum(np.arange(result.lmax_signal + 1), 1) / 10)
+    shapes = [{s: spectra[s]} for s in ("TT", "EE", "BB", "TE") if s in spectra]
+    shapes += [{s: spectra[s][: len(tilt)] * tilt} for s in ("TT", "EE", "BB") if s in spectra]
+    design = result.whitener @ np.transpose([result.mean(shape) for shape in shapes])
+    cov = np.linalg.inv(design.T @ design)
+    residual = result.whitener @ (result.y - result.mean(spectra))
+    return cov @ design.T @ residual, np.sqrt(np.diag(cov))
+
+
+def assert_agrees(obs, spectra, seeds, **options):
+    exact = qmlinfer.compress(obs, spectra, engine="harmonic", **options)
+    (best, sigma), scale = linear_fit(exact, spectra), np.sqrt(np.diag(exact.covariance))
+    shifts, errors, quoted = [], [], []
+    for seed in range(seeds):
+        result = qmlinfer.compress(obs, spectra, engine="iterative", seed=seed, **options)
+        found, error = linear_fit(result, spectra)
+        np.testing.assert_allclose(error, sigma, rtol=0.03)
+        shifts.append((found - best) / sigma)
+        errors.append((result.y - result.mean(spectra) - exact.y + exact.mean(spectra)) / scale)
+        assert result.diagnostics["solver_error"] <= 0.1
+        assert result.diagnostics["monte_carlo_error"] <= 0.1
+        assert result.diagnostics["map_chi2"] == pytest.approx(
+            exact.diagnostics["map_chi2"], abs=0.5
+        )
+        assert np.linalg.eigvalsh(result.covariance / np.outer(scale, scale))[0] > 0
+        quoted.append(result)
+    assert np.sqrt(np.mean(np.square(shifts))) < 0.15
+    return np.array(errors), quoted, scale
+
+
+@pytest.mark.parametrize("rms", [1.0, 30.0])
+def test_temperature_and_its_monte_carlo_error(rms):
+    template = np.random.default_rng(7).standard_normal(3072)
+    obs = sky(TT, 16, 47, [rms], templates=[template])
+    obs = obs.with_maps(obs.maps + 1e4 + 300 * template)
+    errors, results, scale = assert_agrees(obs, TT, 4, lmax=40, lmax_signal=47)
+    added = np.array([np.diag(r.covariance - r.fisher) / scale**2 for r in results])
+    assert np.sqrt(np.mean(errors**2) / added.mean()) == pytest.approx(1, abs=0.2)
+    worst = np.mean([r.diagnostics["monte_carlo_error"] for r in results])
+    assert errors.std() == pytest.approx(worst, rel=0.25)
+
+
+@pytest.mark.parametrize("rms", [[0.5, 0.5], [3, 1, 1]])
+def test_polarisation(rms):
+    spectra = brute.toy_spectra(18, len(rms))
+    assert_agrees(sky(spectra, 8, 18, rms), spectra, 1, lmax=16, lmax_signal=18)
+
+
+def test_a_fiducial_without_b_modes():
+    spectra = {"EE": brute.toy_spectra(16)["EE"]}
+    errors = assert_agrees(sky(spectra, 8, 16, [0.5, 0.5]), spectra, 1, lmax=16)[0]
+    assert errors.std() < 0.12
+
+
+@pytest.mark.parametrize("rms", [[3.0], [3.0, 1, 1]])
+def test_cross_spectra(rms):
+    lmax = 20 if len(rms) == 1 else 9
+    spectra = brute.toy_spectra(lmax, len(rms))
+    other = sky(spectra, 8, lmax, 4 * np.array(rms), brute.lopsided_mask(8, 0.1), 700, seed=1)
+    errors = assert_agrees(sky(spectra, 8, lmax, rms), spectra, 1, lmax=lmax, cross=other)[0]
+    assert errors.std() < 0.12
+
+
+def test_a_small_patch_takes_more_probes():
+    obs = sky(TT, 16, 40, [10.0], mask=qmlinfer.sky.healpix.pixel_directions(16)[:, 0] > 0.6)
+    result = assert_agrees(obs, TT, 1, lmax=40)[1][0]
+    assert result.diagnostics["probes"] > 100
+
+
+@pytest.mark.parametrize("accuracy", [0.3, 0.01])
+@pytest.mark.parametrize("rms", [0.03, 3.0])
+def test_the_solver_error_is_no_more_than_stated(accuracy, rms):
+    obs = sky(TT, 16, 40, [rms])
+    exact = Estimator(obs, lmax=40, engine="harmonic")
+    fast = Estimator(obs, lmax=40, engine="iterative", accuracy=accuracy)
+    filters = [each._engine.filter(each._channels[0], each._cov(TT)) for each in (exact, fast)]
+    alm = [each.apply(exact._own_data[0]).alm[0, 0] for each in filters]
+    y = [np.add.reduceat(a**2, np.arange(41) ** 2)[2:] / 2 for a in alm]
+    real = np.linalg.norm(exact.compress(TT).whitener @ (y[0] - y[1]))
+    assert real < 1.5 * filters[1].error and filters[1].error < accuracy
+
+
+def test_filtered_map_and_many_maps():
+    obs = sky(TT, 8, 20, [3.0])
+    exact, fast = (Estimator(obs, lmax=20, engine=engine) for engine in ("harmonic", "iterative"))
+    z = exact.filtered_map(TT)
+    assert np.std(fast.filtered_map(TT) - z) < 0.01 * z.std()
+    skies = qmlinfer.simulate(obs, TT, lmax=20, rng=0, size=2)
+    (a, b), (c, d) = (each.compress_many(TT, skies) for each in (exact, fast))
+    assert np.linalg.norm(a.whitener @ (a.y - b.y - c.y + d.y)) < 0.1
+
+
+def test_a_solve_that_does_not_converge_is_an_error(monkeypatch):
+    monkeypatch.setattr(solver, "MAX_ITERATIONS", 5)
+    with pytest.raises(ConvergenceError, match="after 5 iterations"):
+        qmlinfer.compress(sky(TT, 16, 40, [0.1]), TT, lmax=40, engine="iterative")
+
+
+def test_what_it_cannot_do_is_refused():
+    with pytest.raises(InputError, match="per-pixel noise"):
+        Estimator(make_case(TT, 8, noise="dense").obs, lmax=8, engine="iterative")
+    with pytest.raises(InputError, match="exact likelihood"):
+        Estimator(make_case(TT, 8).obs, lmax=8, engine="iterative").log_likelihood(TT)
+
+
+def test_a_new_fiducial_starts_from_the_old_solutions():
+    obs, nearby = sky(TT, 16, 40, [1.0]), {"TT": 1.02 * TT["TT"]}
+    estimator = Estimator(obs, lmax=40, engine="iterative")
+    estimator.compress(TT)
+    warm = estimator.compress(nearby)
+    cold = qmlinfer.compress(obs, nearby, lmax=40, engine="iterative")
+    assert warm.diagnostics["iterations"] < 0.5 * cold.diagnostics["iterations"]
+    assert abs(np.sqrt(warm.chi2(TT)) - np.sqrt(cold.chi2(TT))) < 0.1
+
+
+def test_an_interrupted_run_does_only_what_remains(tmp_path, monkeypatch):
+    obs, options = sky(TT, 8, 20, [3.0]), {"lmax": 20, "engine": "iterative", "accuracy": 0.2}
+    unbroken = qmlinfer.compress(obs, TT, **options)
+
+    def interrupt(label, done, total):
+        if done == 10:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        qmlinfer.compress(obs, TT, checkpoint=tmp_path, progress=interrupt, **options)
+    drawn, draw = [], probes.draw_probe
+    monkeypatch.setattr(probes, "draw_probe", lambda *args: drawn.append(args) or draw(*args))
+    resumed = qmlinfer.compress(obs, TT, checkpoint=tmp_path, **options)
+    assert len(drawn) == unbroken.diagnostics["probes"] - 10
+    assert np.array_equal(resumed.y, unbroken.y)
+    assert np.array_equal(resumed.covariance, unbroken.covariance)
+
+    # Probes of another experiment are not taken for this one's.
+    noisier = sky(TT, 8, 20, [9.0])
+    fresh = qmlinfer.compress(noisier, TT, **options)
+    assert np.array_equal(qmlinfer.compress(noisier, TT, checkpoint=tmp_path, **options).y, fresh.y)

@@ -36,6 +36,9 @@ _PUBLIC = {
     "inference.fitting": ["fit"],
     "inference.fit_result": ["Fit", "load_fit"],
     "inference.validity": ["check_chi_squared"],
+    "inference.sampling": ["sample"],
+    "inference.chain": ["Chain"],
+    "io.chains": ["read_chain", "write_chain"],
     "inference.forecasting": ["Forecast", "forecast"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}

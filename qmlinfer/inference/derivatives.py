@@ -46,8 +46,8 @@ class Derivatives:
         choices = []
         for i, (name, width) in enumerate(zip(self.model.names, self.model.widths, strict=True)):
             step = min(self.model.theory.step(name, point[i], width), (high[i] - low[i]) / 5)
-            near = point + np.outer([1, -1, 2, -2], step * np.eye(len(point))[i])
-            choices.append([p for p in near if low[i] <= p[i] <= high[i]])
+            stencil = point + np.outer([1, -1, 2, -2], step * np.eye(len(point))[i])
+            choices.append([p for p in stencil if low[i] <= p[i] <= high[i]])
         centre = self.values([point, *(p for near in choices for p in near[:order])])[0]
         if centre is None:
             self.model.spectra(self.model.params(point), self.lmax)  # raises, with the reason

@@ -101,7 +101,7 @@ def minimise(likelihood: ChiSquared, source: Derivatives, start: Array, *, far: 
             length = np.max(np.abs(trial - point) / model.widths)
             radius = length / 3 if gain < 0.25 else max(radius, 2 * length * (gain > 0.7))
         if gain > 0:
-            point, rough = trial, rough and distance > 10
+            point, rough = trial, rough and bool(distance > 10)
         elif rough:
             radius, rough = 4.0, False
         else:

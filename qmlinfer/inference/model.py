@@ -165,7 +165,7 @@ class Model:
             # A function is known by its values, in single precision to forgive rounding.
             start, (low, high) = self.vector(), self.bounds
             away = np.where(high - start > start - low, 0.1, -0.1) * self.widths
-            spectra, derived, _ = self.predict(np.array([start, start + away]), lmax)
+            spectra, derived, _ = self.predict(start + np.outer([0, 0.5, 1], away), lmax)
             theory = {name: value.astype(np.float32) for name, value in (spectra | derived).items()}
         priors = [(name, asdict(prior)) for name, prior in self.priors.items()]
         return {"parameters": fingerprint(priors, self.reference), "theory": fingerprint(theory)}

@@ -36,7 +36,13 @@ def effective_modes(compression: Compression, jacobian: Array, covariance: Array
 
 def chi_squared_doubts(fit: Fit) -> list[str]:
     """Return a message for each parameter whose chi-squared posterior should not be trusted."""
-    doubts = []
+    doubts, drift = [], fit.rounds[-1].drift
+    # One sigma changes the power in n modes, and with it the errors, by a share sqrt(2 / n).
+    if drift > max(3, 0.1 * np.sqrt(min(fit.modes.values()) / 2)):
+        doubts.append(
+            f"the best fit lies {drift:.1f} sigma from the fiducial spectra, which set the errors. "
+            "Compress again at the best fit, as fitting an Estimator does."
+        )
     for name, value in fit.best_fit.items():
         (low, high), sigma, reasons = fit.ranges[name], fit.sigma[name], []
         if sigma > (high - low) / 2:
@@ -63,6 +69,7 @@ def check_chi_squared(fit: Fit) -> list[str]:
     """Warn of each parameter for which the chi-squared is a poor guide, and return the messages.
 
     That is so when under 100 modes measure it, or it lies within 2 sigma of its prior's edge.
+    A fiducial so far from the best fit that the errors are wrong is reported too.
     """
     doubts = chi_squared_doubts(fit)
     for doubt in doubts:

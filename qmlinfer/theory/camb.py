@@ -144,7 +144,7 @@ class CAMB(Theory):
         ) as error:
             raise RejectedError(f"CAMB says: {str(error).strip()}") from error
         cosmology = results.Params
-        tau = wanted["tau"] if "tau" in wanted else cosmology.Reion.optical_depth
+        tau = wanted.get("tau", cosmology.Reion.optical_depth)
         return dict(zip(("TT", "EE", "BB", "TE"), cl.T, strict=True)) | {
             "H0": cosmology.H0,
             "sigma8": results.get_sigma8_0(),

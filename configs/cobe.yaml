@@ -2,7 +2,7 @@
 # For a scale-invariant fit, add --set params.n=1.
 data:
   map: public:cobe/cobe_dmr_53GHz_n16.dat   # x y z T sigma, already cut: no mask or noise needed
-  beam: {file: "public:cobe/cobe_dmr_beam.dat"}
+  beam: {file: public:cobe/cobe_dmr_beam.dat}
   pixel_window: {nside: 16}
 estimator: {lmax: 47, lmax_signal: 47, remove_below: 2}
 theory: sachs_wolfe

@@ -33,7 +33,7 @@ def _number_if_quoted(value: Any) -> Any:
 Unit = Annotated[str, _mark("unit")]
 Convention = Annotated[str, _mark("convention")]
 Columns = Annotated[list[Annotated[str | int, by_type({str: str}, Whole)]], ONE_OR_MORE]
-Size = Annotated[Number, Field(ge=0)]
+Size = Annotated[Number, Field(ge=0, le=1e30)]
 Levels = Annotated[float | list[float], by_type({list: list[Size]}, Size)]
 LevelsOrFile = Annotated[
     float | list[float] | str,

@@ -1,8 +1,9 @@
 """A whole config."""
 
+import os
 from typing import Annotated, Any, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..errors import InputError
 from ..sky.spectra import SPECTRA
@@ -13,6 +14,7 @@ from .section import (
     Count,
     InputPath,
     Multipole,
+    Number,
     Positive,
     Section,
     Whole,
@@ -23,6 +25,9 @@ from .section import (
 Spectrum = Annotated[str, one_of(*SPECTRA)]
 Names = Annotated[list[Spectrum], ONE_OR_MORE]
 Ranges = dict[Spectrum, Annotated[list[Multipole], Field(min_length=2, max_length=2)]]
+Root = Annotated[
+    str, Field(min_length=1, coerce_numbers_to_str=True), AfterValidator(os.path.expanduser)
+]
 _METHODS = ("raw", "deconvolved", "sqrt", "cholesky_lower", "cholesky_upper", "pca")
 
 
@@ -84,13 +89,21 @@ class FitSection(Section):
     max_rounds: Count | None = None
 
 
+def _auto_or_boolean(value: Any) -> bool | None:
+    if not isinstance(value, bool) and str(value).lower() != "auto":
+        raise ValueError(f"{value!r:.60} is not allowed. The choices are auto, true, false.")
+    return value if isinstance(value, bool) else None
+
+
 class SamplerSection(Section):
-    walkers: Count | None = None
     ensembles: Count | None = None
-    max_steps: Count | None = None
-    surrogate: (
-        Annotated[bool | str, by_type({bool: StrictBool}, Annotated[str, one_of("auto")])] | None
-    ) = None
+    walkers: Annotated[Whole, Field(ge=4)] | None = None
+    autocorrelations: Positive | None = None
+    r_minus_1: Positive | None = None
+    max_steps: Annotated[Whole, Field(ge=10)] | None = None
+    surrogate: Annotated[bool | None, BeforeValidator(_auto_or_boolean)] = None
+    tolerance: Positive | None = None
+    checkpoint_seconds: Annotated[Number, Field(ge=0)] | None = None
 
 
 class BandPowersSection(Section):
@@ -123,7 +136,7 @@ class Config(Section):
     bandpowers: BandPowersSection = Field(default_factory=BandPowersSection)
     workers: Count | None = None
     seed: Whole = 0
-    output: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] = "chains/run"
+    output: Root = "chains/run"
 
     @property
     def lmax_signal(self) -> int:

@@ -19,7 +19,7 @@ def multipole_column(source: Columns) -> int | None:
     if named or len(source.names) == 1:
         return named[0] if named else None
     first = source.read(0)
-    return 0 if (np.diff(first) >= 1).mean() > 0.9 else None
+    return 0 if len(first) > 1 and (np.diff(first) >= 1).mean() > 0.9 else None
 
 
 def first_multipole(source: Columns, column: int | None, lmin: int | None) -> int | None:

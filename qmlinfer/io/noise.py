@@ -21,7 +21,7 @@ from .units import Unit
 Kind = Literal["rms", "variance", "hits"]
 
 _WORDS = {
-    "rms": "(?:RMS|SIGMA|SIG|STD|ERR|ERROR)",
+    "rms": "(?:RMS|SIGMA|SIG(?!NAL)|STD|S?ERR(?:OR)?)",
     "variance": "(?:COV|VAR|VARIANCE)",
     "hits": "(?:N?HITS?|NOBS|COUNTS?)",
 }
@@ -184,7 +184,7 @@ def _noise_columns(
             named[a, b] = found[0]
     if all(pair in named for pair in diagonal):
         return named
-    if len(common := data.matching(word)) == 1:
+    if len(common := data.matching(f"(?:NOISE)?{word}(?:NOISE|MAP)?")) == 1:
         return dict.fromkeys(diagonal, common[0])
     if data.matching(f".*(?:{'|'.join(_WORDS.values())}).*"):
         raise InputError(

@@ -42,6 +42,7 @@ def test_paths(path, tmp_path, monkeypatch):
     assert config.data[0].map == str(tmp_path / "ciel \xe9toil\xe9/sky.fits")
     assert config.data[0].mask.file == "/somewhere/mask.fits"
     assert config.output == "chains/sky"
+    assert load_config(path, ["output=~/sky"]).output == "/somewhere/sky"
     assert load_config(path, ["output=null"]).output == "chains/run"
 
 
@@ -73,6 +74,7 @@ def test_encodings(path, encoding):
         ("likelihood.spectra.TT=[2, 9]", lambda c: c.likelihood.spectra, {"TT": [2, 9]}),
         ("sampler.max_steps=1e5", lambda c: c.sampler.options(), {"max_steps": 100000}),
         ("sampler.surrogate=false", lambda c: c.sampler.surrogate, False),
+        ("sampler.surrogate=auto", lambda c: c.sampler.options(), {}),
         ("sampler.walkers=null", lambda c: c.sampler.options(), {}),
         ("output=2018", lambda c: c.output, "2018"),
     ],

@@ -77,6 +77,8 @@ def test_added_noise_is_in_the_map_and_seeded(observe):
         ("rms", RMS, None, "T", {}),
         ("rms", RMS / 1e6, "K_CMB", "RMS", {}),
         ("rms", RMS / 1e3, None, "T", {"unit": "mK"}),
+        ("rms", RMS, "uK", "SIGNAL", {}),
+        ("rms", RMS, "uK", "NOISE_RMS", {}),
         ("variance", RMS**2, None, "T", {}),
         ("variance", RMS**2 / 1e12, "(K_CMB)^2", "II_COV", {}),
         ("variance", RMS**2 / 1e12, "K_CMB", "II_COV", {}),

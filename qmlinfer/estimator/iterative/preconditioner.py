@@ -21,7 +21,8 @@ from ..engine import cholesky
 from ..harmonic import signal_to_noise_matrix
 
 _EXACT_MODES = 2500
-# Blobs have harmonics exp(-l^2 / 2 s^2). These three were tuned on Planck's mask.
+# A blob's harmonics are a Kaiser window, which is exp(-l^2 / 2 s^2) made to end with the least
+# ringing. These numbers were tuned on Planck's mask.
 _FINEST = 0.45  # s of the finest blobs, over the last l with a signal-to-noise of 4
 _REACH = 3.3  # the l at which a blob's harmonics are cut, over s
 _PEAK = 0.7  # the largest amplitude of a blob in any mode
@@ -54,6 +55,8 @@ class Preconditioner:
             scale = _FINEST * np.flatnonzero(ratio[:, field] > 4).max(initial=0)
             count = max(math.ceil(math.log2(max(scale, 1) / max(exact_lmax / 2.5, 2))), 0)
             scales = scale / 2.0 ** np.arange(count)
+            if ratio[-1, field] > 20:  # a sky cut off well above the noise has sharper modes too
+                scales = np.append(np.sqrt(2) * scale, scales)
             self._levels += _levels(channel, field, scales, root, wiener[:, :, field], depth[field])
 
     def __call__(self, residual: Array, threads: int | None = None) -> Array:
@@ -87,7 +90,7 @@ def _levels(
         ell = np.arange(lmax + 1.0)
         # E and B are second derivatives of a potential, and it is that which must be compact.
         derivative = np.sqrt(np.maximum((ell - 1) * ell * (ell + 1) * (ell + 2), 0)) if spin else 1
-        blob = derivative * np.exp(-ell * (ell + 1) / (2 * scale**2))
+        blob = derivative * np.i0((lmax / scale) ** 2 * np.sqrt(1 - (ell / (lmax + 1)) ** 2))
         shape = wiener[: lmax + 1] * blob[:, None]
         shape *= _PEAK / np.linalg.norm(shape, axis=1).max()
 

@@ -14,7 +14,7 @@ from ...sky.spectra import invert_root
 from ..channel import Channel
 from .preconditioner import Preconditioner
 
-MAX_ITERATIONS = 2000
+MAX_ITERATIONS = 5000
 
 
 class Solution(NamedTuple):

@@ -26,6 +26,7 @@ _PUBLIC = {
     "estimator.pseudo": ["hauser_peebles"],
     "estimator.lossless": ["information_loss"],
     "estimator.montecarlo": ["monte_carlo_fisher"],
+    "inference.loss": ["parameter_loss"],
     "parallel": ["executor"],
     "theory.camb": ["CAMB"],
     "theory.sachs_wolfe": ["SachsWolfe"],
@@ -40,6 +41,12 @@ _PUBLIC = {
     "inference.chain": ["Chain"],
     "io.chains": ["read_chain", "write_chain"],
     "inference.forecasting": ["Forecast", "forecast"],
+    "inference.hamimeche_lewis": ["HamimecheLewis"],
+    "inference.exact": ["ExactLikelihood"],
+    "inference.reweighting": ["reweight"],
+    "inference.calibration": ["calibrate"],
+    "inference.coverage": ["Calibration", "load_calibration"],
+    "io.sacc": ["write_sacc"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 

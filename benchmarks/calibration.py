@@ -1,0 +1,66 @@
+"""The three likelihoods on simulated skies: ``python -m benchmarks.calibration``.
+
+T, Q and U at Nside 8 and l <= 16, outside a 20 degree Galactic cut, with CAMB's logA, tau and r
+free. So few modes make this about the hardest case for an approximate likelihood.
+"""
+
+import argparse
+from collections.abc import Sequence
+
+import numpy as np
+
+import qmlinfer
+from qmlinfer import plots
+
+from .harness import table
+
+LIKELIHOODS = ("chi2", "hamimeche_lewis", "exact")
+DEPTH = 10.0  # uK arcmin, in Q and U
+
+
+def experiment(nside: int) -> "qmlinfer.Estimator":
+    """Return the estimator for a beam that falls from 1 to 0 at l = 2 Nside + 1."""
+    lmax, npix = 2 * nside, 12 * nside**2
+    rms = DEPTH / (60 * np.degrees(np.sqrt(4 * np.pi / npix)))
+    obs = qmlinfer.Observation(
+        np.zeros((3, npix)),
+        mask=qmlinfer.galactic_cut(nside, 20),
+        noise=qmlinfer.WhiteNoise([[1.0], [rms], [rms]]),
+        beam=np.sqrt(1 - np.arange(lmax + 2) ** 2 / (lmax + 1) ** 2),
+        pixel_window=False,
+    )
+    return qmlinfer.Estimator(obs, lmax=lmax)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--r", type=float, default=0.01, help="the true tensor-to-scalar ratio")
+    parser.add_argument("--quick", action="store_true", help="Nside 4 and 20 skies")
+    parser.add_argument("--workers", type=int, help="processes; by default one a core")
+    parser.add_argument("--save", metavar="ROOT", help="also write ROOT.json and ROOT.png")
+    args = parser.parse_args(argv)
+
+    priors = {
+        "logA": qmlinfer.Uniform(2.0, 4.0, ref=3.044),
+        "tau": qmlinfer.Uniform(0.02, 0.12, ref=0.0544),
+        "r": qmlinfer.Uniform(0, 1, ref=args.r),
+    }
+    with qmlinfer.executor(args.workers) as executor:
+        result = qmlinfer.calibrate(
+            experiment(4 if args.quick else 8),
+            qmlinfer.Model(qmlinfer.CAMB(), priors),
+            likelihoods=LIKELIHOODS,
+            skies=20 if args.quick else 500,
+            seed=1,
+            executor=executor,
+        )
+    header, *rows = result.rows()
+    print(table(header, rows), end="\n\n")
+    print(f"{result.skies} skies; {result.settings}")
+    if args.save:
+        result.save(f"{args.save}.json")
+        plots.save(plots.coverage(result), f"{args.save}.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,223 @@
+"""One HTML page that shows a whole analysis."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._types import Array, Spectra, StrPath
+from .._version import __version__
+from ..errors import InputError
+from ..estimator.points import BandPowers
+from ..estimator.presentations import whitening_matrix
+from ..estimator.result import Compression
+from ..inference.chain import Chain
+from ..inference.fit_result import Fit
+from ..inference.records import rounded, with_error
+from ..sky.observation import Observation
+from ..storage import write_text
+from . import contours, convergence, power, sky
+from .canvas import Figure, png_bytes
+from .page import Page
+
+_CAPTIONS = {
+    "triangle": "The 68% and 95% regions of the posterior.",
+    "spectrum": "Horizontal bars are the rms widths of the windows; faint points are lost in the "
+    "noise. Residuals are from the theory seen through the windows.",
+    "windows": "The windows of some of the band powers above. Each sums to one.",
+    "correlations": "The correlations of the estimates y, which the likelihood takes into account.",
+    "maps": "The maps, before any modes are removed. Masked pixels are grey.",
+    "filtered_maps": "The maps after weighting by their inverse covariance.",
+    "rounds": "Each round compresses the map with the previous best fit as its fiducial.",
+    "traces": "The mean and standard deviation of each ensemble's walkers along the chain.",
+}
+_Show = Callable[[str, Callable[[], Figure]], None]
+
+
+def write_report(
+    path: StrPath,
+    compression: Compression,
+    *,
+    points: BandPowers | None = None,
+    observation: Observation | None = None,
+    filtered: Array | None = None,
+    filtered_noise: Array | None = None,
+    fit: Fit | None = None,
+    chain: Chain | None = None,
+    warnings: Iterable[str] = (),
+    config: str | None = None,
+    title: str = "qmlinfer report",
+    images: Mapping[str, StrPath] | None = None,
+) -> None:
+    """Write a self-contained HTML page, with a section for each result that is given.
+
+    Parameters
+    ----------
+    compression, fit, chain
+        The results. They may have been read back from files.
+    points
+        The band powers to show, by default `plotted_points` of the compression.
+    observation, filtered, filtered_noise
+        The maps, z = C^-1 x and its noise map.
+    warnings
+        Shown along with those that the compression and the chain recorded.
+    config
+        The text of the config that reproduces the results.
+    images
+        PNG files to use rather than draw again, by the name of the function that drew each:
+        ``{"spectrum": "sky.spectrum.png"}``.
+    """
+    if filtered is not None and observation is None:
+        raise InputError("a filtered map needs its observation, for the mask and the pixels.")
+    drawn = {name: _read_png(name, file) for name, file in (images or {}).items()}
+    names = ", ".join(dict.fromkeys(name for name, _ in compression.rows))
+    scope = f"{names} for \N{SCRIPT SMALL L} = {compression.lmin} to {compression.lmax}"
+    page = Page(title, f"{scope}. Written by qmlinfer {__version__}.")
+
+    def show(name: str, draw: Callable[[], Figure] | None) -> None:
+        if png := drawn.get(name) or (png_bytes(draw()) if draw else None):
+            page.image(png, name.replace("_", " "), _CAPTIONS[name])
+
+    _warnings(page, compression, fit, chain, warnings)
+    _constraints(page, show, fit, chain)
+    spectra, label = (fit.spectra, "Best fit") if fit else (compression.fiducial, "Fiducial")
+    points = power.plotted_points(compression if points is None else points)
+    page.section("Spectrum")
+    kind = "correlated" if points.method in ("raw", "deconvolved") else "decorrelated"
+    page.text(f"The band powers of each spectrum are {kind} (method: {points.method}).")
+    show("spectrum", lambda: power.spectrum(points, spectra, label=label))
+    _goodness_of_fit(page, compression, points, spectra, fit)
+    page.section("Windows and correlations")
+    show("windows", lambda: power.windows(points))
+    show("correlations", lambda: power.correlations(compression))
+
+    if observation is not None or drawn.keys() & {"maps", "filtered_maps"}:
+        page.section("Maps")
+    show("maps", partial(sky.maps, observation) if observation else None)
+    if observation is None or filtered is None:
+        show("filtered_maps", None)
+    else:
+        show("filtered_maps", partial(sky.filtered_maps, observation, filtered, filtered_noise))
+    if fit:
+        _rounds(page, show, fit)
+    if chain:
+        _convergence(page, show, chain)
+    page.section("Settings")
+    page.table(["Setting", "Value"], _listed(compression.settings | compression.diagnostics))
+    if versions := compression.provenance.get("versions"):
+        page.text("Compressed with " + ", ".join(f"{k} {v}" for k, v in versions.items()) + ".")
+    if config is not None:
+        page.section("Config")
+        page.code(config)
+    write_text(path, page.html())
+
+
+def _warnings(
+    page: Page, compression: Compression, fit: Fit | None, chain: Chain | None, more: Iterable[str]
+) -> None:
+    page.section("Warnings")
+    doubts = [
+        f"NOT CONVERGED: do not quote the numbers of this {name}."
+        for name, result in [("fit", fit), ("chain", chain)]
+        if result and result.converged is not None and not result.converged
+    ]
+    doubts += [*compression.warnings, *(chain.diagnostics.get("warnings", []) if chain else [])]
+    doubts += [more] if isinstance(more, str) else map(str, more)
+    for doubt in dict.fromkeys(doubts):
+        page.alert(doubt)
+    if not doubts:
+        page.text("None.")
+
+
+def _constraints(page: Page, show: _Show, fit: Fit | None, chain: Chain | None) -> None:
+    if not (fit or chain):
+        return
+    page.section("Constraints")
+    best = {n: _signed(with_error(x, fit.sigma[n])) for n, x in fit.best_fit.items()} if fit else {}
+    if not chain:
+        page.table(["Parameter", "Best fit ± Fisher error"], best.items())
+        return
+    header = ["Parameter", "Mean ± standard deviation", "68%", "95%"]
+    rows = [[name, _signed(mean), *limits] for name, mean, *limits in chain.constraints()]
+    if fit:
+        header.append("Best fit ± Fisher error")
+        rows = [[*row, best.get(row[0], "")] for row in rows]
+    page.table(header, rows)
+    if chain.derived:
+        page.text("* Derived.")
+    show("triangle", lambda: contours.triangle(chain))
+
+
+def _goodness_of_fit(
+    page: Page, compression: Compression, points: BandPowers, spectra: Spectra, fit: Fit | None
+) -> None:
+    page.section("Goodness of fit")
+    if fit:
+        tests = [("The best fit, to the estimates it used", fit.chi2, fit.dof)]
+    else:
+        tests = [("The fiducial", compression.chi2(spectra), compression.dof)]
+    if len(points.spectra) > 1:
+        residuals, correlation = points.residuals(spectra), points.correlation
+        for name in points.spectra:
+            own = points.spectrum == name
+            white = whitening_matrix(correlation[np.ix_(own, own)]) @ residuals[own]
+            tests.append((f"The {name} band powers above", white @ white, len(white)))
+    diagnostics = compression.diagnostics
+    if "map_chi2" in diagnostics:
+        tests.append(("The map, xᵀC⁻¹x", diagnostics["map_chi2"], int(diagnostics["map_dof"])))
+    rows = [
+        (name, f"{chi2:.1f}", dof, f"{chdtrc(dof, chi2):.3g}" if dof > 0 else "")
+        for name, chi2, dof in tests
+    ]
+    page.table(["Test", "χ²", "Degrees of freedom", "Chance of a larger χ²"], rows)
+    page.text("The chances assume Gaussian estimates, which those at low multipoles are not.")
+
+
+def _rounds(page: Page, show: _Show, fit: Fit) -> None:
+    page.section("Fiducial rounds")
+    rows = []
+    for i, one in enumerate(fit.rounds, 1):
+        values = (rounded(one.best_fit[name], sigma / 10) for name, sigma in fit.sigma.items())
+        rows.append([i, *values, f"{one.chi2:.2f}", f"{one.drift:.2g}"])
+    page.table(["Round", *fit.names, "χ²", "Drift in standard deviations"], rows)
+    if len(rows) > 1:
+        show("rounds", lambda: convergence.rounds(fit))
+
+
+def _convergence(page: Page, show: _Show, chain: Chain) -> None:
+    page.section("Chain convergence")
+    shown = {key: value for key, value in chain.diagnostics.items() if key != "warnings"}
+    page.table(["Diagnostic", "Value"], _listed({"samples": len(chain.samples)} | shown))
+    show("traces", lambda: convergence.traces(chain))
+
+
+def _listed(record: Mapping[str, Any]) -> list[tuple[str, str]]:
+    return [(key, _in_words(value)) for key, value in record.items() if value not in (None, [])]
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}: {text}" for key, text in _listed(value))
+    if isinstance(value, list):
+        return "; ".join(map(_in_words, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.3g}" if abs(value) < 100 else f"{value:.0f}"
+    return str(value)
+
+
+def _signed(text: str) -> str:
+    return text.replace("+-", "±")
+
+
+def _read_png(name: str, file: StrPath) -> bytes:
+    if name not in _CAPTIONS:
+        raise InputError(f"the report has no image {name!r}: it has {', '.join(_CAPTIONS)}.")
+    path = Path(file).expanduser()
+    if not path.is_file() or not (png := path.read_bytes()).startswith(b"\x89PNG"):
+        raise InputError(f"the {name} image {path} is missing, or is not a PNG file.")
+    return png

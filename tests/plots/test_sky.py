@@ -1,0 +1,54 @@
+import brute
+import healpy as hp
+import numpy as np
+import pytest
+import skies
+from numpy.testing import assert_allclose
+
+import qmlinfer
+from qmlinfer import plots
+
+NSIDE = 8
+VECTORS = np.transpose(hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2)))
+
+
+def picture(values, **options):
+    noise = qmlinfer.WhiteNoise(1)
+    obs = qmlinfer.Observation(values, noise=noise, pixel_window=False, **options)
+    return plots.maps(obs).axes[0].images[0].get_array()
+
+
+def test_the_projection_is_healpys():
+    values, mask = np.arange(len(VECTORS), dtype=float), brute.lopsided_mask(NSIDE)
+    drawn = picture(values, mask=mask).filled(-1)
+    expected = hp.projector.MollweideProj(xsize=drawn.shape[1]).projmap(
+        np.where(mask, values, -1), lambda *xyz: hp.vec2pix(NSIDE, *xyz)
+    )
+    assert np.mean(drawn == np.maximum(expected, -1)) > 0.97
+
+
+def test_arbitrary_directions_cover_their_own_part_of_the_sky():
+    mask = brute.lopsided_mask(NSIDE)
+    grid = picture(VECTORS[:, 1], mask=mask)
+    loose = picture(VECTORS[mask, 1], directions=VECTORS[mask])
+    assert np.mean(grid.mask == loose.mask) > 0.93
+    assert np.abs(grid - loose).max() < 0.2
+
+
+def test_a_patch_fills_the_picture_with_north_up_and_east_left():
+    mask = VECTORS[:, 0] > 0.85
+    east, north = (picture(VECTORS[:, axis], mask=mask) for axis in (1, 2))
+    assert np.mean(~east.mask) > 0.4
+    middle = len(east) // 2
+    assert east[:, :middle].mean() > 0.1
+    assert north[middle:].mean() > 0.1
+
+
+def test_filtered_maps_have_a_row_for_each_stokes_parameter():
+    obs = skies.observation(brute.toy_spectra(6), 6)
+    figure = plots.filtered_maps(obs, obs.maps, np.ones_like(obs.maps))
+    images = [ax.images[0] for ax in figure.axes if ax.images]
+    assert len(images) == 6
+    assert_allclose(images[4].get_array().max(), obs.maps[2].max())
+    with pytest.raises(qmlinfer.InputError, match=r"\(3, 192\)"):
+        plots.filtered_maps(obs, obs.maps[0])

@@ -25,7 +25,7 @@ def write_band_powers(points: BandPowers, root: StrPath, *, matrices: bool = Fal
     With `matrices`, also write ``ROOT.bandpowers.windows.txt`` and
     ``ROOT.bandpowers.covariance.txt``, which with the table are a whole likelihood.
     """
-    texts = {"txt": _table(points)}
+    texts = {"txt": format_band_powers(points)}
     if matrices:
         texts |= {"windows.txt": _windows(points), "covariance.txt": _covariance(points)}
     paths = [Path(f"{root}.bandpowers.{suffix}") for suffix in texts]
@@ -34,7 +34,8 @@ def write_band_powers(points: BandPowers, root: StrPath, *, matrices: bool = Fal
     return paths
 
 
-def _table(points: BandPowers) -> str:
+def format_band_powers(points: BandPowers) -> str:
+    """Return the text of ``ROOT.bandpowers.txt``."""
     columns = {
         "l_mean": points.ell,
         "l_rms": points.ell_width,

@@ -1,0 +1,353 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from .._version import __version__
+from ..errors import InputError
+from .terminal import NOT_CONVERGED, say, terminal
+
+if TYPE_CHECKING:
+    from ..pipeline.analysis import Results
+    from ..pipeline.job import Job
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+Config = Annotated[Path, Argument(metavar="CONFIG", help="A YAML config.")]
+Output = Annotated[
+    str | None, Option("-o", "--output", metavar="ROOT", help="Write to ROOT.*, as in chains/sky.")
+]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Override a key: estimator.lmax=32. Repeatable."),
+]
+Force = Annotated[bool, Option("--force", help="Replace an earlier run's results.")]
+DryRun = Annotated[
+    bool, Option("--dry-run", help="Show how the inputs are understood and the cost, and stop.")
+]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"qmlinfer {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """From CMB maps to parameter constraints, without losing information.
+
+    Try `qmlinfer demo`. An interrupted command resumes when it is run again.
+
+    Exit status: 0 done; 1 a calculation failed; 2 a mistake in the input; 3 results were written
+    but have not converged.
+    """
+
+
+@contextmanager
+def _job(
+    config: Path, overrides: list[str] | None, output: str | None, force: bool, dry_run: bool
+) -> Iterator["Job"]:
+    with terminal() as bars:
+        from ..pipeline.job import open_job
+
+        with open_job(
+            config, overrides or [], output=output, force=force, progress=bars, writing=not dry_run
+        ) as job:
+            if dry_run:
+                print("\n".join(job.describe()))
+                raise typer.Exit
+            yield job
+
+
+def _show(job: "Job", results: "Results") -> None:
+    from ..config.models import true_params
+
+    _, best, chain = results
+    print(chain.summary())
+    print(f"Best fit: chi^2 = {best.chi2:.1f} for {best.dof} degrees of freedom")
+    for name, truth in true_params(job.config).items():
+        if name in best.names:
+            pull = (chain.mean[name] - truth) / chain.sigma[name]
+            print(
+                f"The sky was simulated with {name} = {truth:g}: the mean is {pull:+.1f} sigma off"
+            )
+    _finish(job, fit=best.converged, chain=bool(chain.converged))
+
+
+def _finish(job: "Job", **converged: bool) -> None:
+    say(f"Results are in {job.outputs.root}.*")
+    if failed := [name for name, done in converged.items() if not done]:
+        say(f"NOT CONVERGED: the {' and the '.join(failed)}. See the warnings above.", "red")
+        raise typer.Exit(NOT_CONVERGED)
+
+
+@app.command()
+def demo(
+    output: Output = None, overrides: Set = None, force: Force = False, dry_run: DryRun = False
+) -> None:
+    """Recover logA and ns from a simulated sky, with no input files."""
+    run(Path(__file__).parents[1] / "demo.yaml", output, overrides, force, dry_run)
+
+
+@app.command()
+def compress(
+    config: Config,
+    output: Output = None,
+    overrides: Set = None,
+    force: Force = False,
+    dry_run: DryRun = False,
+) -> None:
+    """Compress the maps to y and F at the fiducial.
+
+    Writes ROOT.qml.h5 and ROOT.bandpowers.txt.
+    """
+    with _job(config, overrides, output, force, dry_run) as job:
+        from ..pipeline import analysis
+
+        result = analysis.compress(job)
+        chi2 = result.chi2(result.fiducial)
+        print(f"At the fiducial: chi^2 = {chi2:.1f} for {result.dof} degrees of freedom")
+        _finish(job)
+
+
+@app.command()
+def fit(
+    config: Config,
+    output: Output = None,
+    overrides: Set = None,
+    force: Force = False,
+    dry_run: DryRun = False,
+) -> None:
+    """Compress and fit, iterating the fiducial.
+
+    Writes what `compress` does, at the last fiducial, and ROOT.fit.json.
+    """
+    with _job(config, overrides, output, force, dry_run) as job:
+        from ..pipeline import analysis
+
+        result = analysis.fit(job)
+        print(result.summary())
+        _finish(job, fit=result.converged)
+
+
+@app.command()
+def run(
+    config: Config,
+    output: Output = None,
+    overrides: Set = None,
+    force: Force = False,
+    dry_run: DryRun = False,
+) -> None:
+    """Go from maps to chains, figures and a report.
+
+    Writes what `fit` does, the GetDist chains ROOT_1.txt..., ROOT.constraints.txt,
+    ROOT.spectrum.png, ROOT.triangle.png and ROOT.report.html.
+    """
+    with _job(config, overrides, output, force, dry_run) as job:
+        from ..pipeline import analysis
+
+        _show(job, analysis.run(job))
+
+
+@app.command()
+def sample(
+    config: Config,
+    compression: Annotated[
+        Path | None, Option(metavar="FILE", help="The compression; by default ROOT.qml.h5.")
+    ] = None,
+    output: Output = None,
+    overrides: Set = None,
+    force: Force = False,
+) -> None:
+    """Sample from a saved compression, with no maps.
+
+    Writes the chains, ROOT.constraints.txt and ROOT.triangle.png.
+    """
+    with _job(config, overrides, output, force, dry_run=False) as job:
+        from ..pipeline import analysis
+
+        _show(job, analysis.sample(job, compression))
+
+
+@app.command()
+def forecast(
+    config: Config,
+    output: Output = None,
+    overrides: Set = None,
+    force: Force = False,
+    dry_run: DryRun = False,
+) -> None:
+    """Forecast the parameters' errors, without data.
+
+    Describe the experiment with `data.simulate.nside` in place of a map. Writes
+    ROOT.forecast.json and ROOT.forecast.png.
+    """
+    with _job(config, overrides, output, force, dry_run) as job:
+        from ..pipeline import studies
+
+        print(studies.forecast(job).summary())
+        _finish(job)
+
+
+@app.command()
+def simulate(
+    config: Config,
+    skies: Annotated[int, Option("-n", "--skies", min=1, help="How many.")] = 1,
+    check_fisher: Annotated[
+        bool, Option("--check-fisher", help="Write nothing, but check F against the skies.")
+    ] = False,
+    output: Output = None,
+    overrides: Set = None,
+    force: Force = False,
+) -> None:
+    """Write seeded skies with a config's mask, beam and noise.
+
+    Writes ROOT.sky_0001.fits and so on.
+    """
+    with _job(config, overrides, output, force, dry_run=False) as job:
+        from ..pipeline import studies
+
+        if not check_fisher:
+            studies.simulate(job, skies)
+            return _finish(job)
+        found = studies.check_fisher(job, skies)
+        print(f"Simulated less computed, over {skies} skies, in standard errors (rms 1 is right):")
+        for name, pulls in (
+            ("mean", found.mean_deviation),
+            ("covariance", found.covariance_deviation),
+        ):
+            print(
+                f"{name} of y: rms {(pulls**2).mean() ** 0.5:.2f}, largest {abs(pulls).max():.1f}"
+            )
+
+
+@app.command()
+def calibrate(
+    config: Config,
+    skies: Annotated[int, Option("-n", "--skies", min=2, help="How many.")] = 500,
+    likelihood: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KIND", help="chi2, hamimeche_lewis or exact, if not the config's. Repeatable."
+        ),
+    ] = None,
+    output: Output = None,
+    overrides: Set = None,
+    force: Force = False,
+) -> None:
+    """Measure bias, scatter and coverage on simulated skies.
+
+    Writes ROOT.calibration.json and ROOT.calibration.png.
+    """
+    with _job(config, overrides, output, force, dry_run=False) as job:
+        from ..pipeline import studies
+
+        print(studies.calibrate(job, skies, likelihood or []).summary())
+        _finish(job)
+
+
+@app.command("filter")
+def filter_(
+    config: Config,
+    skies: Annotated[
+        int | None, Option("-n", "--skies", min=2, help="Estimate the noise map from so many.")
+    ] = None,
+    output: Output = None,
+    overrides: Set = None,
+    force: Force = False,
+) -> None:
+    """Write the filtered map z = C^-1 x and its noise map.
+
+    Writes ROOT.filtered.fits, ROOT.filtered_noise.fits and ROOT.filtered.png.
+    """
+    with _job(config, overrides, output, force, dry_run=False) as job:
+        from ..pipeline import studies
+
+        studies.filtered(job, skies)
+        _finish(job)
+
+
+@app.command()
+def bandpowers(
+    source: Annotated[
+        Path, Argument(metavar="FILE", help="A compression, its root or its config.")
+    ],
+    method: Annotated[
+        str | None,
+        Option(help="sqrt (default), raw, deconvolved, cholesky_lower, cholesky_upper or pca."),
+    ] = None,
+    width: Annotated[int | None, Option(min=1, help="Multipoles in a band.")] = None,
+    edges: Annotated[str | None, Option(help="Band edges, as in 2,5,10,31.")] = None,
+    quantity: Annotated[str | None, Option(help="D (default), C or deltaT.")] = None,
+    sacc: Annotated[bool, Option("--sacc", help="Also write ROOT.sacc.fits.")] = False,
+    output: Output = None,
+    force: Force = False,
+) -> None:
+    """Print the band powers of a saved compression.
+
+    With -o, also writes ROOT.bandpowers.txt, their windows and covariance, and ROOT.spectrum.png.
+    """
+    with terminal():
+        from ..io.bandpowers import format_band_powers
+        from ..pipeline.saved import saved_band_powers
+
+        try:
+            bands = edges and [int(edge) for edge in edges.replace(",", " ").split()]
+        except ValueError:
+            raise InputError(f"--edges takes multipoles, as in 2,5,10; not {edges!r}.") from None
+        given = {"method": method, "edges": bands, "width": width, "quantity": quantity}
+        options = {key: value for key, value in given.items() if value is not None}
+        points = saved_band_powers(source, output, sacc=sacc, force=force, **options)
+        print(format_band_powers(points), end="")
+
+
+@app.command()
+def plot(
+    roots: Annotated[
+        list[str], Argument(metavar="ROOT...", help="One run, or several to overlay.")
+    ],
+    params: Annotated[
+        list[str] | None, Option("-p", "--param", help="A parameter to draw. Repeatable.")
+    ] = None,
+    labels: Annotated[
+        list[str] | None, Option("--label", help="The legend of each run. Repeatable.")
+    ] = None,
+    suffix: Annotated[str, Option("--format", help="png, pdf or svg.")] = "png",
+    output: Output = None,
+    force: Force = False,
+) -> None:
+    """Redraw the figures of a saved run, or overlay several chains.
+
+    Writes ROOT.triangle.png, ROOT.spectrum.png and, if it is missing, ROOT.report.html; for
+    several runs, ROOT.overlay.png.
+    """
+    with terminal():
+        from ..pipeline.saved import redraw
+
+        for path in redraw(roots, output, params=params, labels=labels, suffix=suffix, force=force):
+            print(path)
+
+
+@app.command()
+def info(file: Annotated[str, Argument(help="A map, mask, spectrum, beam or result.")]) -> None:
+    """Show what qmlinfer makes of a file."""
+    with terminal():
+        from ..io.info import describe
+
+        print(describe(file))

@@ -1,0 +1,109 @@
+"""Tables and figures from saved results alone."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .._types import StrPath
+from ..config import load_config
+from ..config.models import true_params
+from ..errors import InputError
+from ..estimator.bandpowers import band_powers
+from ..estimator.points import BandPowers
+from ..estimator.result import load
+from ..inference.fit_result import load_fit
+from ..io.bandpowers import write_band_powers
+from ..io.chains import chain_files, read_chain
+from ..io.sacc import write_sacc
+from ..storage import fingerprint
+from .outputs import Outputs
+
+
+def find_root(source: StrPath) -> Outputs:
+    """Return the run that a root, a config, or one of the run's main files stands for."""
+    text = str(source)
+    if text.endswith((".yaml", ".yml")):
+        return Outputs(load_config(source).output)
+    endings = (".qml.h5", ".fit.json", "_1.txt", ".paramnames")
+    return Outputs(next((text.removesuffix(e) for e in endings if text.endswith(e)), text))
+
+
+def saved_band_powers(
+    source: StrPath, output: StrPath | None, *, sacc: bool, force: bool, **options: Any
+) -> BandPowers:
+    """Return a saved compression's band powers; with an `output`, write and draw them too."""
+    direct = Path(source).is_file() and Path(source).suffix not in (".yaml", ".yml")
+    compression = load(source if direct else find_root(source).path(".qml.h5"))
+    points = band_powers(compression, **options)
+    if output is None:
+        if sacc:
+            raise InputError("--sacc needs a root to write to: add -o ROOT.")
+        return points
+
+    from .. import plots
+
+    outputs, digest = Outputs(output, force=force), fingerprint(compression.y)
+    if outputs.has(".qml.h5") and fingerprint(load(outputs.path(".qml.h5")).y) != digest:
+        raise InputError(f"{outputs.root} has a compression of its own. Choose another root.")
+    settings = {f"bandpowers.{key}": value for key, value in options.items()}
+    if not outputs.has(".qml.h5"):
+        settings["sha256 of the compression"] = digest
+    with outputs.opened(), outputs.making(bandpowers=settings):
+        outputs.begin("bandpowers")
+        write_band_powers(points, outputs.root, matrices=True)
+        if not outputs.has(".spectrum.png"):
+            figure = plots.spectrum(points, compression.fiducial, label="fiducial")
+            plots.save(figure, outputs.path(".spectrum.png"))
+        if sacc:
+            write_sacc(points, outputs.path(".sacc.fits"))
+    return points
+
+
+def redraw(
+    sources: Sequence[StrPath],
+    output: StrPath | None = None,
+    *,
+    params: Sequence[str] | None = None,
+    labels: Sequence[str] | None = None,
+    suffix: str = "png",
+    force: bool = False,
+) -> list[Path]:
+    """Redraw one run's figures, or overlay several runs' chains. Return the files written."""
+    from .. import plots
+
+    runs = [find_root(source) for source in sources]
+    run, target = runs[0], runs[0] if output is None else Outputs(output)
+    if target.root != run.root and target.has(".run.json") and not force:
+        raise InputError(f"{target.root} is another run. Choose another root, or use --force.")
+    if len(runs) > 1:
+        chains = [read_chain(each.root) for each in runs]
+        figure = plots.triangle(chains, params=params, labels=labels or [r.root.name for r in runs])
+        plots.save(figure, path := target.path(f".overlay.{suffix}"))
+        return [path]
+
+    chain = read_chain(run.root) if chain_files(run.root) else None
+    if chain is None and not run.has(".qml.h5"):
+        raise InputError(
+            f"there is nothing to draw: no {run.path('.qml.h5')} and no chain beside it."
+        )
+    config = load_config(run.path(".config.yaml")) if run.has(".config.yaml") else None
+    written = []
+    if chain is not None:
+        truth = true_params(config) if config else None
+        written.append(target.path(f".triangle.{suffix}"))
+        plots.save(plots.triangle(chain, params=params, labels=labels, truth=truth), written[-1])
+    if run.has(".qml.h5"):
+        compression = load(run.path(".qml.h5"))
+        fit = load_fit(run.path(".fit.json")) if run.has(".fit.json") else None
+        chosen = config.bandpowers.options() if config else {}
+        points = band_powers(compression, **chosen) if chosen else plots.plotted_points(compression)
+        theory, label = (fit.spectra, "best fit") if fit else (compression.fiducial, "fiducial")
+        written.append(target.path(f".spectrum.{suffix}"))
+        plots.save(plots.spectrum(points, theory, label=label), written[-1])
+        # A run's own report also shows the maps, which saved results do not hold.
+        if force or not target.has(".report.html"):
+            written.append(target.path(".report.html"))
+            text = run.path(".config.yaml").read_text("utf-8") if config else None
+            parts: dict[str, Any] = {"points": points, "fit": fit, "chain": chain, "config": text}
+            plots.write_report(written[-1], compression, title=run.root.name, **parts)
+    return written

@@ -1,0 +1,137 @@
+"""What else a config's experiment can tell: filtered maps, forecasts, simulations, calibration."""
+
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._types import Array, Spectra
+from ..config.models import simulated_spectra, true_params
+from ..estimator.montecarlo import MonteCarloFisher, monte_carlo_fisher
+from ..estimator.result import load
+from ..inference import calibration, forecasting
+from ..inference.coverage import Calibration
+from ..io.maps import write_map
+from ..sky.observation import Observation
+from ..sky.simulation import draw_alm, observe
+from ..storage import atomic_path, fingerprint, write_text
+from .job import Job
+from .settings import MODEL
+
+logger = logging.getLogger(__name__)
+
+FORECAST_FORMAT_VERSION = 1
+
+# The exact noise map inverts C. Above so many values, it is estimated from simulations.
+_EXACT_NOISE_MAP = 12_000
+
+
+def filtered(job: Job, skies: int | None = None) -> list[Path]:
+    """Write z = C^-1 x and its noise map, at the root's last fiducial if it has one."""
+    from .. import plots
+
+    outputs, obs = job.outputs, job.inputs.observation
+    settings, fiducial = job.map_settings(), job.fiducial
+    if outputs.settings("compression") == settings and outputs.has(".qml.h5"):
+        fiducial = load(outputs.path(".qml.h5")).fiducial
+    if skies is None and obs.mask.sum() > _EXACT_NOISE_MAP:
+        skies = 50
+    with outputs.making(filtered=settings | {"--skies": skies}):
+        z = job.estimator.filtered_map(fiducial)
+        if skies:
+            logger.info("The noise map is from %d skies, good to %.0f%%", skies, 71 / skies**0.5)
+        noise = job.estimator.filtered_noise(fiducial, skies=skies, seed=job.config.seed)
+        outputs.begin("filtered")
+        _write_maps(job, ".filtered", obs, z, "1/uK", noise)
+        if obs.nside:
+            _write_maps(job, ".filtered_noise", obs, noise, "1/uK", noise)
+        plots.save(plots.filtered_maps(obs, z, noise), outputs.path(".filtered.png"))
+    return outputs.files("filtered")
+
+
+def forecast(job: Job) -> forecasting.Forecast:
+    """Forecast the errors at the true or reference values, and draw their ellipses."""
+    from .. import plots
+
+    model, select = job.free_model, job.config.likelihood.selection
+    with job.outputs.making(forecast=job.map_settings(*MODEL, "likelihood")):
+        result = forecasting.forecast(
+            job.estimator, model, at=true_params(job.config), select=select, executor=job.executor
+        )
+        record = {"kind": "forecast", "format_version": FORECAST_FORMAT_VERSION}
+        record |= {"names": list(result.names), "sigma": result.sigma}
+        record |= {key: getattr(result, key).tolist() for key in ("centre", "fisher", "covariance")}
+        job.outputs.begin("forecast")
+        write_text(job.outputs.path(".forecast.json"), json.dumps(record, indent=2) + "\n")
+        plots.save(plots.triangle(result), job.outputs.path(".forecast.png"))
+    return result
+
+
+def simulate(job: Job, skies: int) -> list[Path]:
+    """Write seeded skies as the estimator would see them: a pair for each, if two are crossed."""
+    inputs, spectra, outputs = job.inputs, _true_spectra(job), job.outputs
+    channels = (
+        {"a": inputs.observation, "b": inputs.cross} if inputs.cross else {"": inputs.observation}
+    )
+    outputs.require_space(8 * skies * sum(obs.mask.size for obs in channels.values()))
+    with outputs.making(skies=job.map_settings()):
+        outputs.begin("skies")
+        for number in range(1, skies + 1):
+            # Each sky has its own stream, so asking for more leaves the first ones as they were.
+            rng = np.random.default_rng([job.config.seed, int(fingerprint("sky"), 16), number])
+            alm = draw_alm(spectra, inputs.observation.fields, job.config.lmax_signal, rng)
+            for letter, obs in channels.items():
+                maps, rms = observe(obs, alm, rng), np.sqrt(obs.covariance.diagonal())
+                _write_maps(job, f".sky_{number:04d}{letter}", obs, maps, "uK", rms)
+            if job.progress:
+                job.progress("Simulating", number, skies)
+    return outputs.files("skies")
+
+
+def check_fisher(job: Job, skies: int) -> MonteCarloFisher:
+    """Estimate F from simulated skies, beside the computed one."""
+    options = {"skies": skies, "seed": job.config.seed}
+    return monte_carlo_fisher(job.estimator, _true_spectra(job), progress=job.progress, **options)
+
+
+def calibrate(job: Job, skies: int, likelihoods: Sequence[str] = ()) -> Calibration:
+    """Fit many simulated skies, with these likelihoods or else the config's."""
+    from .. import plots
+
+    config, model = job.config, job.free_model
+    kinds = list(likelihoods) or [config.likelihood.kind]
+    settings = job.map_settings(*MODEL, "likelihood") | {"--skies": skies, "--likelihood": kinds}
+    with job.outputs.making(calibration=settings):
+        result = calibration.calibrate(
+            job.estimator,
+            model,
+            seed=config.seed,
+            likelihoods=kinds,
+            skies=skies,
+            truth=true_params(config),
+            select=config.likelihood.selection,
+            surrogate=config.sampler.surrogate,
+            executor=job.executor,
+            progress=job.progress,
+        )
+        job.outputs.begin("calibration")
+        result.save(job.outputs.path(".calibration.json"))
+        plots.save(plots.coverage(result), job.outputs.path(".calibration.png"))
+    return result
+
+
+def _true_spectra(job: Job) -> Spectra:
+    return simulated_spectra(job.config) if job.config.data[0].simulate else job.fiducial
+
+
+def _write_maps(job: Job, stem: str, obs: Observation, maps: Array, unit: str, rms: Array) -> None:
+    """Write a HEALPix FITS file or, for arbitrary directions, a table as `read_map` takes."""
+    if obs.nside:
+        values = np.squeeze(np.where(obs.mask, maps, np.nan))
+        write_map(job.outputs.path(f"{stem}.fits"), values, unit=unit, frame=job.inputs.frame)
+        return
+    table = np.column_stack([obs.sphere.directions, maps[0], rms[0]])[obs.mask[0]]
+    with atomic_path(job.outputs.path(f"{stem}.txt")) as scratch:
+        np.savetxt(scratch, table, header=f"x y z T[{unit}] sigma[{unit}]")

@@ -6,7 +6,7 @@ data:
   noise:
     T: {rms: 1}             # regularising: temperature is limited by cosmic variance anyway
     P: {uk_arcmin: 2.2, uneven: 2}
-  beam: {fwhm_arcmin: 480}
+  beam: {fwhm_arcmin: 510}
 estimator: {lmax: 32, lmax_signal: 47}
 theory: camb
 params:

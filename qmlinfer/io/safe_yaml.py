@@ -7,14 +7,14 @@ import yaml
 
 from ..errors import InputError
 
-MAX_BYTES = 200_000
+MAX_BYTES = 100_000
 MAX_VALUES = 20_000
 MAX_DEPTH = 30
 
 _TAG = "tag:yaml.org,2002:"
 _NUMBERS = {
     "int": r"[-+]?\d+(?:_\d+)*$",
-    "float": r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?$|[-+]?\.(?:inf|Inf|INF|nan|NaN|NAN)$",
+    "float": r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?|\.(?i:inf|nan))$",
 }
 
 

@@ -3,7 +3,6 @@
 import re
 from array import array
 from dataclasses import dataclass
-from io import StringIO
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,9 @@ from .._types import Array
 from ..errors import InputError
 from .text import read_text
 
-MAX_BYTES = 50_000_000
+MAX_BYTES = 25_000_000
+MAX_LINES = 500_000
+MAX_LINE_LENGTH = 50_000
 
 # A spreadsheet's error, such as #N/A, is a bad value and not the start of a comment.
 _HASH = r"#(?!N/A|(?:VALUE|REF|NUM|NULL|DIV/0)!|NAME\?)"
@@ -35,18 +36,17 @@ class Table:
 
 def read_table(path: Path) -> Table:
     """Read a table separated by spaces, tabs, commas or semicolons."""
-    text = read_text(path, limit=MAX_BYTES).replace("\N{MINUS SIGN}", "-")
     header: list[str] = []
     numbers, width, separator = array("d"), 0, None
     commas: list[tuple[int, str]] = []
-    for number, line in enumerate(StringIO(text), 1):
+    for number, line in enumerate(_lines(path), 1):
         if not line.strip(" \t\n\f,;\"'"):
             continue
         row = "" if _COMMENT.match(line) else _REMARK.sub("", line)
         if not width:
             separator = _separator(row)
             if not _is_data(_cells(row, separator)):
-                header.append(_COMMENT.sub("", line).strip())
+                header.append(_COMMENT.sub("", line).strip()[:500])
                 if len(header) > 1000:
                     break
                 continue
@@ -77,6 +77,17 @@ def read_table(path: Path) -> Table:
         )
     values = np.array(numbers).reshape(-1, width).T
     return Table(values, _names(header, width), "\n".join(header))
+
+
+def _lines(path: Path) -> list[str]:
+    text = read_text(path, limit=MAX_BYTES).replace("\N{MINUS SIGN}", "-")
+    lines = text.split("\n", MAX_LINES + 1)
+    if len(lines) > MAX_LINES + 1 or max(map(len, lines)) > MAX_LINE_LENGTH:
+        raise InputError(
+            f"{path} is beyond the limit for a text table, {MAX_LINES} lines of up to "
+            f"{MAX_LINE_LENGTH} characters. Check the path; save large arrays as FITS or .npy."
+        )
+    return lines
 
 
 def _separator(row: str) -> str | None:

@@ -68,6 +68,13 @@ def test_damage_is_named(tmp_path, content, message):
         read_table(tmp_path / "t")
 
 
+@pytest.mark.parametrize("piece", [b"1\n", b"1 "])
+def test_too_many_lines_or_one_too_long(tmp_path, piece):
+    (tmp_path / "t").write_bytes(piece * 10**6)
+    with pytest.raises(InputError, match="the limit"):
+        read_table(tmp_path / "t")
+
+
 def test_a_gzip_bomb_stops_at_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "MAX_BYTES", 1000)
     (tmp_path / "t").write_bytes(gzip.compress(b"1 2\n" * 10**5))

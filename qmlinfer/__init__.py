@@ -23,6 +23,7 @@ _PUBLIC = {
     "estimator.result": ["Compression", "load"],
     "estimator.bandpowers": ["band_powers"],
     "estimator.points": ["BandPowers"],
+    "io.bandpowers": ["write_band_powers"],
     "estimator.pseudo": ["hauser_peebles"],
     "estimator.lossless": ["information_loss"],
     "estimator.montecarlo": ["monte_carlo_fisher"],
@@ -54,6 +55,8 @@ __all__ = ["__version__", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module(".plots", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module 'qmlinfer' has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)

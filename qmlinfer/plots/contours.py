@@ -102,8 +102,6 @@ def _distribution(result: Result) -> Any:
     """Return GetDist's form of a result, without the labels that cannot be typeset."""
     pairs = zip(result.labels, result.names, strict=True)
     labels = [label if math(label, name) == f"${label}$" else "" for label, name in pairs]
-    if isinstance(result, Forecast):  # GetDist can marginalise only a Gaussian without limits
-        result = replace(result, ranges=dict.fromkeys(result.names, (-np.inf, np.inf)))
     return replace(result, labels=labels).to_getdist()
 
 

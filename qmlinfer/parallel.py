@@ -96,7 +96,10 @@ class _Pool(Executor, ABC):
         busy: dict[int, Future[Any]] = {}
         queue: deque[Future[Any]] = deque()
         while True:
-            idle = [w for w in range(self.workers) if w not in busy or busy[w].done()]
+            for worker in [worker for worker, future in busy.items() if future.done()]:
+                if isinstance(death := busy.pop(worker).exception(), WorkerError):
+                    raise death
+            idle = [worker for worker in range(self.workers) if worker not in busy]
             for worker, item in zip(idle, tasks, strict=False):
                 news = None if self._holds.get(worker) == call else packed
                 busy[worker] = self._submit(worker, function, news, item)
@@ -106,11 +109,8 @@ class _Pool(Executor, ABC):
                 return
             if queue[0].done():
                 yield queue.popleft().result()
-                continue
-            self._wait([queue[0], *(future for future in busy.values() if not future.done())])
-            for future in busy.values():
-                if future.done() and isinstance(future.exception(), WorkerError):
-                    future.result()
+            else:
+                self._wait(list(busy.values()))
 
     @abstractmethod
     def _submit(self, worker: int, function: Any, packed: bytes | None, item: Any) -> Future[Any]:

@@ -1,6 +1,7 @@
 """The best fit, and the loop that makes it the fiducial."""
 
 import logging
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Spectra
-from ..errors import InputError, warn
+from ..errors import InputError, QMLWarning, warn
 from ..estimator.quadratic import Estimator
 from ..estimator.result import Compression
 from ..parallel import Executor
@@ -93,11 +94,11 @@ def fit(
 
     while result is None or (rounds[-1].drift > tolerance and len(rounds) < max_rounds):
         if isinstance(data, Estimator) and result is not None:
-            compression = data.compress(_next_fiducial(result))
+            compression = _compress_quietly(data, _next_fiducial(result))
         elif isinstance(data, Estimator) and compression is None:
             if fiducial is None:
                 fiducial = _physical(model.spectra(model.params(point), lmax), lmax)
-            compression = data.compress(fiducial)
+            compression = _compress_quietly(data, fiducial)
         assert compression is not None
         result = _fit_round(compression, select, source, point, rounds, identity)
         rounds = result.rounds
@@ -108,6 +109,8 @@ def fit(
         if on_round:
             on_round(result)
 
+    for doubt in result.unselected.warnings if isinstance(data, Estimator) else []:
+        warn(doubt)
     if rounds[-1].drift > tolerance:
         warn(
             f"the fiducial did not converge: after {len(rounds)} round(s) the best fit is "
@@ -120,6 +123,18 @@ def fit(
             "Start nearer, or keep the priors to where the theory is smooth and defined."
         )
     return result
+
+
+def _compress_quietly(estimator: Estimator, fiducial: Spectra) -> Compression:
+    """Compress, logging rather than raising the doubts that a better fiducial may remove."""
+    with warnings.catch_warnings(record=True, action="always", category=QMLWarning) as caught:
+        compression = estimator.compress(fiducial)
+    for each in caught:
+        if str(each.message) in compression.warnings:
+            logger.info("At this fiducial, %s", each.message)
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    return compression
 
 
 def _fit_round(

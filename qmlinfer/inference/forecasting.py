@@ -15,7 +15,7 @@ from .derivatives import Derivatives
 from .least_squares import parameter_covariance, prior_terms, whitened_jacobian
 from .likelihood import ChiSquared
 from .model import Model
-from .records import Limits, as_table, limits_to_json, with_error
+from .records import Limits, as_table, with_error
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,9 +55,9 @@ class Forecast:
         """Return a ``getdist.gaussian_mixtures.GaussianND``, which GetDist draws as ellipses."""
         from getdist.gaussian_mixtures import GaussianND
 
+        # Without the priors' limits, over which GetDist refuses to marginalise a Gaussian.
         options = {"names": self.names, "labels": self.labels, "label": label or ""}
-        limits = list(limits_to_json(self.ranges).values())
-        return GaussianND(self.centre, self.covariance, lims=limits, **options)
+        return GaussianND(self.centre, self.covariance, **options)
 
 
 def forecast(

@@ -2,7 +2,9 @@
 
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,53 +60,59 @@ class Run:
     def finish(self) -> Chain:
         """Sample on better and better surrogates, until one passes or the theory is used."""
         while (nodes := self.state.attempt.nodes) is not None:
-            known = self._truth(nodes, "Building the surrogate")
-            if not (trained := training.train(self.likelihood, self.model, nodes, known)):
-                self._retry("the theory rejects most of the surrogate's nodes", None)
-                continue
-            surrogate, posterior = trained
-            mixing = self._walk(posterior, surrogate)
-            samples = self._kept(mixing)[..., : nodes.shape[1]].reshape(-1, nodes.shape[1])
-            rng = np.random.default_rng(self.settings.key(len(self.state.attempt.failures), 1))
-            if mixing is None:
-                reason = "the chain strays far from the surrogate's nodes"
-            else:
-                check = training.check(
-                    self.likelihood,
-                    posterior,
-                    surrogate,
-                    samples,
-                    nodes[~known.valid],
-                    lambda points: self._truth(points, "Checking the surrogate"),
-                    rng,
-                )
-                # A run cut short changes nothing, so that more steps can take it up.
-                if check.passes(self.settings.tolerance) or self._cut_short(mixing):
-                    logger.info("At %d fresh points %s", len(check.points), check)
-                    return self._chain(mixing, surrogate, check)
-                reason, nodes = str(check), np.vstack([nodes, check.points])
-                if np.isinf(check.worst):
-                    self._retry(reason, None)
-                    continue
-            count = len(known.valid) // 2
-            nodes = np.vstack(
-                [nodes, training.more_nodes(self.model, samples, surrogate, count, rng)]
-            )
-            last = len(self.state.attempt.failures) + 1 == _MOST_SURROGATES
-            self._retry(reason, None if last else nodes)
-
+            if chain := self._try_surrogate(nodes):
+                return chain
         if failures := self.state.attempt.failures:
             warn(
                 f"{failures[-1]}, so the theory itself is sampled, which is far slower. To keep "
                 "the surrogate, narrow the priors or raise its tolerance."
             )
-        mixing = self._walk(Posterior(self.likelihood, self.model, executor=self.executor), None)
-        assert mixing is not None
+        *_, mixing = self._walk(Posterior(self.likelihood, self.model, executor=self.executor))
         return self._chain(mixing, None, None)
 
+    def _try_surrogate(self, nodes: Array) -> Chain | None:
+        """Return the chain on the surrogate through `nodes`, or set up the next attempt."""
+        attempt, ndim = self.state.attempt, nodes.shape[1]
+        known = self._truth(nodes, "Building the surrogate")
+        if not (trained := training.train(self.likelihood, self.model, nodes, known)):
+            self._retry("the theory rejects most of the surrogate's nodes", None)
+            return None
+        (surrogate, posterior), extra = trained, len(nodes) // 2
+        truth = partial(self._truth, label="Checking the surrogate")
+        for mixing in self._walk(posterior):
+            count, converged = len(attempt.steps), self._converged(mixing)
+            rows = self._kept(mixing)[..., : ndim + 1].reshape(-1, ndim + 1)
+            samples = rows[:, :ndim]
+            rng = np.random.default_rng(self.settings.key(len(attempt.failures), count))
+            # Only a review may end an attempt, so that raising max_steps changes nothing earlier.
+            review, ends = count == _next_review(count), converged or count >= self.max_steps
+            if review and training.strays(surrogate, samples):
+                reason = "the chain strays far from the surrogate's nodes"
+                break
+            # A poor surrogate can trap walkers in false peaks, and the chain would never end.
+            stuck = _is_milestone(count) and mixing.tau.max() > 10 * (ndim + 1)
+            if not (ends or stuck):
+                continue
+            check = training.check(
+                self.likelihood, posterior, surrogate, rows, nodes[~known.valid], truth, rng
+            )
+            if review and (converged or stuck) and not check.passes(self.settings.tolerance):
+                reason, nodes = str(check), np.vstack([nodes, check.points])
+                extra = 0 if np.isinf(check.worst) else extra  # no polynomial has an edge
+                break
+            if ends:
+                logger.info("At %d fresh points %s", len(check.points), check)
+                return self._chain(mixing, surrogate, check)
+
+        if extra and len(attempt.failures) + 1 < _MOST_SURROGATES:
+            more = training.more_nodes(self.model, samples, surrogate, extra, rng)
+            logger.info("Refining to %d nodes, as %s", len(nodes) + len(more), reason)
+            self._retry(reason, np.vstack([nodes, more]))
+        else:
+            self._retry(reason, None)
+        return None
+
     def _retry(self, reason: str, nodes: Array | None) -> None:
-        if nodes is not None:
-            logger.info("Refining to %d nodes, as %s", len(nodes), reason)
         self.state.attempt = Attempt(nodes, [*self.state.attempt.failures, reason])
 
     def _truth(self, points: Array, label: str) -> Prediction:
@@ -120,8 +128,8 @@ class Run:
             self.progress(label, done, len(new))
         return self.model.gather([calls[point.tobytes()] for point in points])
 
-    def _walk(self, posterior: Posterior, surrogate: Surrogate | None) -> Mixing | None:
-        """Step until convergence or `max_steps`. Return None if the chain leaves the surrogate."""
+    def _walk(self, posterior: Posterior) -> Iterator[Mixing]:
+        """Step until convergence or `max_steps`, yielding at each review and at the end."""
         attempt, settings, ndim = self.state.attempt, self.settings, len(self.model.names)
         key, steps = settings.key(len(attempt.failures), 0), attempt.steps
         ensembles = Ensembles(posterior, settings.ensembles, settings.walkers, key)
@@ -132,15 +140,13 @@ class Run:
         ensembles.derived, expected = attempt.derived, 10 * settings.autocorrelations
         while True:
             count = len(steps)
-            due, last = count == _next_review(count), count >= self.max_steps
-            if due or last:
-                chain = self._kept(None)[..., :ndim]
-                if due and surrogate and training.strays(surrogate, chain.reshape(-1, ndim)):
-                    return None
-                mixing = measure_mixing(chain)
-                if last or self._converged(mixing):
+            if count == _next_review(count) or count >= self.max_steps:
+                mixing = measure_mixing(self._kept(None)[..., :ndim])
+                if ends := count >= self.max_steps or self._converged(mixing):
                     self.progress("Sampling", count, count)
-                    return mixing
+                yield mixing
+                if ends:
+                    return
                 expected = settings.autocorrelations * mixing.tau.max() * 4 / 3
             total = _next_review(max(int(expected), count + 1))
             self.progress("Sampling", count, min(total, self.max_steps))
@@ -161,10 +167,6 @@ class Run:
     def _converged(self, mixing: Mixing) -> bool:
         long_enough = self._length(mixing) >= self.settings.autocorrelations
         return long_enough and mixing.r_minus_1 < self.settings.r_minus_1
-
-    def _cut_short(self, mixing: Mixing) -> bool:
-        count = len(self.state.attempt.steps)
-        return not (self._converged(mixing) and count == _next_review(count))
 
     def _chain(
         self, mixing: Mixing, surrogate: Surrogate | None, check: training.Check | None
@@ -222,6 +224,11 @@ def _next_review(steps: int) -> int:
     while review < steps:
         review += max(50, review // 8)
     return review
+
+
+def _is_milestone(steps: int) -> bool:
+    """Return whether this is the first review from 256, 512, 1024... steps on."""
+    return steps >= 256 and steps == _next_review(2 ** (steps.bit_length() - 1))
 
 
 def _assemble(

@@ -1,6 +1,6 @@
 """Where to call the true theory: to build a surrogate, to check it, and to refine it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ _POOL = 4000
 class Check(NamedTuple):
     """A surrogate's errors in chi^2 at `points`: their rms over the posterior, and the worst.
 
-    The worst includes the chain's furthest samples, and is infinite if the theory rejects one.
+    The worst includes the chain's outskirts, and is infinite if the theory rejects a sample.
     """
 
     points: Array
@@ -89,25 +89,42 @@ def check(
     likelihood: Likelihood,
     posterior: Posterior,
     surrogate: Surrogate,
-    samples: Array,
+    rows: Array,
     forbidden: Array,
     truth: Callable[[Array], Prediction],
     rng: np.random.Generator,
 ) -> Check:
     """Compare the surrogate's `posterior` with the `truth` at fresh points of its own chain.
 
-    Besides random `samples`, these are the furthest from the nodes, and the nearest to nodes
-    that were `forbidden` by the theory.
+    The chain's `rows` hold the parameters and then the log posterior. Besides random samples, the
+    points are those furthest from the nodes, those nearest to nodes that the theory has
+    `forbidden`, and some just beyond the chain, where the surrogate may have cut off a tail.
     """
-    count = min(16 if posterior.model.slow else 100, len(samples))
+    model = posterior.model
+    samples, floor = rows[:, : len(model.names)], rows[:, len(model.names)].min()
+    count = min(16 if model.slow else 100, len(samples))
     typical = rng.choice(samples, count, replace=False)
     distinct = np.unique(samples, axis=0)
     outermost = distinct[np.argsort(-surrogate.leverage(distinct))[: count // 4]]
-    scale = samples.std(axis=0)
-    gaps = np.sum(((distinct[:, None] - forbidden[:count]) / scale) ** 2, axis=-1)
-    points = np.vstack([typical, outermost, distinct[np.argmin(gaps, axis=0)]])
+    gaps = np.sum(((distinct[:, None] - forbidden[:count]) / samples.std(axis=0)) ** 2, axis=-1)
+    within = np.vstack([typical, outermost, distinct[np.argmin(gaps, axis=0)]])
+    points = np.vstack([within, *_beyond(model, distinct)])
 
-    exact = log_likelihood(likelihood, truth(points))
-    errors = 2 * np.abs(log_likelihood(posterior.likelihood, surrogate(points)) - exact)
+    pairs = (likelihood, truth(points)), (posterior.likelihood, surrogate(points))
+    values = np.array([log_likelihood(*pair) for pair in pairs]) + model.log_prior(points)
+    # Beyond the chain it is enough that both agree that the posterior is negligible.
+    values[:, len(within) :] = np.maximum(values[:, len(within) :], floor)
+    errors = 2 * np.abs(values[0] - values[1])
     rms = np.sqrt(np.mean(errors[:count] ** 2))
     return Check(np.unique(points, axis=0), float(rms), float(errors.max()))
+
+
+def _beyond(model: Model, samples: Array) -> Iterator[Array]:
+    """Yield a point past each end of each parameter's samples, unless they reach the prior's."""
+    mean, sigma = samples.mean(axis=0), samples.std(axis=0)
+    for i, order in enumerate(np.argsort(samples, axis=0).T):
+        for ends, edge in zip((order[:20], order[:-21:-1]), model.bounds[:, i], strict=True):
+            last, ridge = samples[ends[0], i], samples[ends].mean(axis=0) - mean
+            if abs(edge - last) > 0.1 * sigma[i] and ridge[i]:
+                stretch = (abs(last - mean[i]) + sigma[i] / 2) / abs(ridge[i])
+                yield np.clip(mean + stretch * ridge, *model.bounds)

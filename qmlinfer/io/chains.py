@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from .._types import Array, StrPath
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..inference.chain import Chain
 from ..inference.records import read_json
 from ..storage import atomic_path, fingerprint
@@ -62,6 +62,8 @@ def write_chain(chain: Chain, root: StrPath) -> list[Path]:
             scratch.write_text("".join(line + "\n" for line in lines), encoding="utf-8")
     for stale in set(chain_files(root)) - set(paths):
         stale.unlink()
+    if (stray := _beside(root, ".txt")).exists():
+        warn(f"GetDist will take {stray} for a part of this chain. Rename or delete it.")
     return paths
 
 

@@ -95,9 +95,13 @@ class CAMB(Theory):
         for group in _GROUPS:
             if len(found := [name for name in group if name in given]) > 1:
                 raise InputError(f"{' and '.join(found)} set the same quantity: keep one of them.")
+        if dotted := [name for name in given if name.startswith("InitPower.")]:
+            raise InputError(f"write {dotted[0]} as {dotted[0].removeprefix('InitPower.')}.")
         # The usual names need no look into CAMB, which is slow to import.
         if unusual := [name for name in given if name not in _PARAMETERS and "." not in name]:
             numerical, options = self._vocabulary()
+            if misplaced := sorted(set(names) & options - numerical):
+                raise InputError(f"{misplaced[0]} is not a parameter: give it as a CAMB setting.")
             require_known([name for name in unusual if name in names], numerical, "CAMB", _SYNONYMS)
             require_known(unusual, numerical | options, "CAMB")
 
@@ -182,7 +186,8 @@ class CAMB(Theory):
         setters += [params.Reion.set_extra_params, *(part.set_params for part in parts)]
         options = {name for setter in setters for name in inspect.signature(setter).parameters}
         options |= {name for name in dir(params) if not name.startswith("_")}
-        return camb.get_valid_numerical_params(**classes) | set(_PARAMETERS), options
+        numerical = {*_PARAMETERS, "pivot_scalar", "pivot_tensor", "num_massive_neutrinos"}
+        return numerical | camb.get_valid_numerical_params(**classes), options
 
 
 @lru_cache(maxsize=1)

@@ -67,6 +67,8 @@ def test_rejected_points_have_zero_probability_and_are_counted():
         ({}, {"H0": 70, "thetastar": 0.0104}, "H0 and thetastar set the same"),
         ({"As": 2e-9}, {"logA": 3}, "logA and As set the same"),
         ({"mnu": 0.1}, {"mnu": 0.2}, "both a setting"),
+        ({}, {"AccuracyBoost": 2}, "give it as a CAMB setting"),
+        ({}, {"InitPower.nrun": 0.1}, "as nrun"),
     ],
 )
 def test_mistaken_names_are_refused(settings, params, message):

@@ -27,7 +27,7 @@ from .posterior import log_likelihood
 from .skies import Skies
 from .stand_in import TOLERANCE, StandIn
 
-_EFFECTIVE = 100  # points behind every posterior; the typical one has several times more
+_EFFECTIVE = 200  # points behind every posterior; the typical one has several times more
 _WORTH_A_SURROGATE = 1e-3  # seconds a point
 _CHUNK = 64
 
@@ -65,15 +65,15 @@ def calibrate(
     skies, truth
         How many skies, and their parameters, if not the model's reference values.
     fiducial
-        "iterated": each sky is fitted and recompressed, as by `fit`, until its fiducial is within
-        0.1 sigma of its best fit. "truth": all skies are compressed once, at the true spectra.
-        That is far cheaper, but flatters the chi-squared, as no real run knows them.
+        "iterated": `fit` recompresses each sky until its own best fit is its fiducial. "truth":
+        all skies are compressed once, at the true spectra. That is far cheaper, but flatters the
+        chi-squared, as no real run knows them.
     select
         The rows to use, as arguments of `Compression.select`. The exact likelihood uses all.
     surrogate
         Whether a checked polynomial stands in for the theory; by default, if the theory is slow.
     max_points
-        Points are added until each posterior has 100 effective ones; a warning says if so many
+        Points are added until each posterior has 200 effective ones; a warning says if so many
         are not enough.
     executor, progress
         Shares out skies and points; is called as ``progress(label, done, total)``.

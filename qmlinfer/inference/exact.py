@@ -79,12 +79,21 @@ def require_exact(estimator: Estimator) -> None:
 def exact_values(estimator: Estimator, maps: Array | None, points: Array) -> Array:
     """Return ln L for spectra of shape (n, spectra, l), with shape (n,) or (n, len(maps))."""
     names = spectra_of(estimator.observation.fields)
-    possible = np.array([_is_a_sky(estimator, dict(zip(names, p, strict=True))) for p in points])
     values = np.full(len(points) if maps is None else (len(points), len(maps)), -np.inf)
-    if possible.any():
-        spectra = dict(zip(names, points[possible].swapaxes(0, 1), strict=True))
-        values[possible] = estimator.log_likelihood(spectra, maps)
-    return values
+
+    def fill(rows: Array) -> Array:
+        if rows.any():
+            spectra = dict(zip(names, points[rows].swapaxes(0, 1), strict=True))
+            values[rows] = estimator.log_likelihood(spectra, maps)
+        return values
+
+    # Telling the impossible points apart costs as much as a small factorisation, and most calls
+    # have none.
+    try:
+        return fill(np.ones(len(points), dtype=bool))
+    except InputError:
+        skies = (dict(zip(names, point, strict=True)) for point in points)
+        return fill(np.array([_is_a_sky(estimator, sky) for sky in skies]))
 
 
 def _is_a_sky(estimator: Estimator, spectra: Spectra) -> bool:

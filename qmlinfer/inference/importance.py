@@ -42,7 +42,7 @@ class SharedPoints:
         self._log_posteriors: list[Array] = []
         self.points = np.empty((0, len(centre)))
         # The posteriors scatter by their own width, and each reaches as far again.
-        self._add([(centre, 3 * covariance)], min(64 * 2 ** len(centre), 2048))
+        self._add([(centre, 3 * covariance)], 512 if len(centre) == 1 else 1024)
 
     def refine(self, effective: float, max_points: int) -> None:
         """Add points until every posterior has so many `effective` ones, or they run out."""

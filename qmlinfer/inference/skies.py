@@ -17,9 +17,6 @@ from ..sky.simulation import draw_alm, observe
 from . import fitting
 from .model import Model
 
-#: A sky's fiducial is iterated until its best fit is within this many sigma of it.
-DRIFT = 0.1
-
 _BATCH_BYTES = 2**28
 
 
@@ -54,9 +51,7 @@ class Skies:
         index, first = task
         sky = _OneSky(self.estimator, self.maps(range(index, index + 1)))
         with _quiet():
-            found = fitting.fit(
-                sky, model, start=truth, compression=first, select=select, tolerance=DRIFT
-            )
+            found = fitting.fit(sky, model, start=truth, compression=first, select=select)
         return found.compression, found.converged
 
     def _draw(self, index: int) -> Array:

@@ -54,6 +54,6 @@ def test_a_posterior_against_a_limit_of_the_prior():
 def test_too_few_points_show_in_the_effective_size():
     likelihoods = gaussians(np.zeros((1, 2)), 1e-8 * np.eye(2))
     shared = SharedPoints(flat, likelihoods, np.ones(2), np.eye(2), np.random.default_rng(2))
-    shared.refine(100, 500)
-    assert len(shared.points) <= 500
+    shared.refine(100, 1200)
+    assert len(shared.points) <= 1200
     assert shared.effective_sizes[0] < 2

@@ -87,6 +87,7 @@ def terminal() -> Iterator[Bars]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", QMLWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # not the user's to mend
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", "yellow")
             try:
                 yield bars

@@ -251,7 +251,7 @@ def _draw(job: Job, results: Results) -> None:
     write_text(outputs.path(".config.yaml"), dump_config(job.config))
     chosen = job.config.bandpowers.options()
     points = _points(job, compression) if chosen else plots.plotted_points(compression)
-    plots.save(plots.spectrum(points, best.spectra, label="best fit"), images["spectrum"])
+    plots.save(plots.spectrum(points, best.spectra, label="Best fit"), images["spectrum"])
     _draw_triangle(job, chain)
     filtered = job.estimator.filtered_map(compression.fiducial)
     outputs.begin("report")

@@ -50,12 +50,12 @@ def saved_band_powers(
         settings["sha256 of the compression"] = digest
     with outputs.opened(), outputs.making(bandpowers=settings):
         outputs.begin("bandpowers")
-        write_band_powers(points, outputs.root, matrices=True)
-        if not outputs.has(".spectrum.png"):
-            figure = plots.spectrum(points, compression.fiducial, label="fiducial")
-            plots.save(figure, outputs.path(".spectrum.png"))
         if sacc:
             write_sacc(points, outputs.path(".sacc.fits"))
+        write_band_powers(points, outputs.root, matrices=True)
+        if not outputs.has(".spectrum.png"):
+            figure = plots.spectrum(points, compression.fiducial, label="Fiducial")
+            plots.save(figure, outputs.path(".spectrum.png"))
     return points
 
 
@@ -97,7 +97,7 @@ def redraw(
         fit = load_fit(run.path(".fit.json")) if run.has(".fit.json") else None
         chosen = config.bandpowers.options() if config else {}
         points = band_powers(compression, **chosen) if chosen else plots.plotted_points(compression)
-        theory, label = (fit.spectra, "best fit") if fit else (compression.fiducial, "fiducial")
+        theory, label = (fit.spectra, "Best fit") if fit else (compression.fiducial, "Fiducial")
         written.append(target.path(f".spectrum.{suffix}"))
         plots.save(plots.spectrum(points, theory, label=label), written[-1])
         # A run's own report also shows the maps, which saved results do not hold.

@@ -102,12 +102,13 @@ def _smoothing(obs: Observation, window: Array, fwhm_arcmin: float) -> Array:
 def _roughness(fields: str, lmax: int) -> Array:
     """Return D, the penalty on each mode of the fill, shape (fields, modes).
 
-    It is the inverse of a scale-invariant spectrum, against the power above `lmax` as noise.
+    It is the inverse of a scale-invariant spectrum. Its level leaves the spectrum unbiased in
+    simulations with Planck's mask: ten times more loses power, and ten times less gains it.
     The monopole and dipole are free, so they pass through unchanged however large they are.
     """
     ell = np.arange(lmax + 1)
-    penalty = np.where(ell < 2, 0, ell * (ell + 1) / (lmax * (lmax + 1)))
-    return per_mode(np.array([penalty if f == "T" else np.maximum(penalty, 0.01) for f in fields]))
+    penalty = np.where(ell < 2, 0, 0.1 * ell * (ell + 1) / (lmax * (lmax + 1)))
+    return per_mode(np.array([penalty if f == "T" else np.maximum(penalty, 1e-3) for f in fields]))
 
 
 def _filled_alm(obs: Observation, maps: Array, lmax: int) -> Array:

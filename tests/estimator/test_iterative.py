@@ -13,14 +13,14 @@ from qmlinfer.sky.simulation import draw_alm, observe
 TT = brute.toy_spectra(47, 1)
 
 
-def sky(spectra, nside, lmax, rms, mask=None, fwhm=300, seed=0, **options):
+def sky(spectra, nside, lmax, rms, mask=None, fwhm=None, seed=0, **options):
     """One sky for all seeds, with uneven noise."""
     rng, npix = np.random.default_rng(seed), 12 * nside**2
     obs = qmlinfer.Observation(
         np.zeros((len(rms), npix)),
         mask=brute.lopsided_mask(nside) if mask is None else mask,
         noise=qmlinfer.WhiteNoise(np.outer(rms, 1.5 + np.sin(np.arange(npix) * 5 / npix))),
-        beam=np.append(qmlinfer.gaussian_beam(fwhm, lmax), 0),
+        beam=np.append(qmlinfer.gaussian_beam(fwhm or 22000 / lmax, lmax), 0),
         **options,
     )
     alm = draw_alm(spectra, obs.fields, lmax, np.random.default_rng(99))
@@ -101,7 +101,7 @@ def test_a_small_patch_takes_more_probes():
 @pytest.mark.parametrize("accuracy", [0.3, 0.01])
 @pytest.mark.parametrize("rms", [0.03, 3.0])
 def test_the_solver_error_is_no_more_than_stated(accuracy, rms):
-    obs = sky(TT, 16, 40, [rms])
+    obs = sky(TT, 16, 40, [rms], fwhm=300)  # the hard case: far above the noise at lmax
     exact = Estimator(obs, lmax=40, engine="harmonic")
     fast = Estimator(obs, lmax=40, engine="iterative", accuracy=accuracy)
     filters = [each._engine.filter(each._channels[0], each._cov(TT)) for each in (exact, fast)]

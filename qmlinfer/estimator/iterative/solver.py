@@ -1,6 +1,5 @@
 """C^-1 by preconditioned conjugate gradients on K, stopped by the error in y."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -79,12 +78,11 @@ class Solver:
         threads: int | None = None,
         *,
         probe: Array | None = None,
-        watch: Callable[[Array], None] | None = None,
     ) -> Solution:
         """Filter a map, given as Y^T N^-1 x, until the error in y is below `tolerance` sigma.
 
         The error is the root of a chi-squared over all multipoles, so no parameter can move by
-        more. That of the overlap with `probe` counts too. `watch` sees each iterate.
+        more. That of the overlap with `probe` counts too.
         """
         with nullcontext() if threads == 1 else serial_blas():
             target = mix_fields(self.root.mT, weighted)
@@ -102,8 +100,6 @@ class Solver:
                 filtered = mix_fields(self._to_filtered, amplitudes)
                 filtered += mix_fields(self._jacobi, residual)
                 history.append(self._statistics(filtered, probe))
-                if watch is not None:
-                    watch(filtered)
                 error = _remaining_error(history, energies)
                 if error <= tolerance:
                     explained = np.vdot(amplitudes, target + residual)

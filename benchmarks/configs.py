@@ -1,0 +1,41 @@
+"""The shipped configs as whole processes: ``python -m benchmarks.configs [NAME...]``."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from .harness import table
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+NAMES = ("demo", "cobe", "planck", "planck128", "litebird", "megapixel")
+
+
+def timed(*args: str) -> list[str]:
+    """Return the wall time of a command, and the peak memory of its largest process."""
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, "-m", "qmlinfer", *args], stdout=sys.stderr)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"qmlinfer {' '.join(args)} failed")
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return [f"{time.perf_counter() - start:.3g} s", f"{peak / 1e6:.0f} MB"]
+
+
+def main(names: Sequence[str] = NAMES) -> None:
+    rows = [["`qmlinfer --help`", *timed("--help")]]
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names:
+            for command in ("compress", "run") if name == "planck128" else ("run",):
+                cost = timed(
+                    command, str(CONFIGS / f"{name}.yaml"), "-o", f"{folder}/{command}-{name}"
+                )
+                rows.append([f"`qmlinfer {command} configs/{name}.yaml`", *cost])
+    print(table(["Command", "Time", "Peak memory"], rows), end="\n\n")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or NAMES)

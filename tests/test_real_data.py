@@ -1,0 +1,85 @@
+"""The shipped configs on the real maps, against independently known answers."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from commands import ROOT, qmlinfer_command
+
+import qmlinfer
+
+pytestmark = pytest.mark.usefixtures("data_dir")
+
+
+@pytest.fixture
+def published(data_dir):
+    """Planck's measured D_l, from l = 0."""
+    return np.r_[0, 0, np.loadtxt(data_dir / "planck/COM_PowerSpect_CMB-TT-full_R3.01.txt")[:, 1]]
+
+
+@pytest.mark.parametrize("engine", ["harmonic", "pixel"])
+def test_cobe_y_and_f(data_dir, engine):
+    sky = qmlinfer.read_map("public:cobe/cobe_dmr_53GHz_n16.dat")
+    obs = qmlinfer.Observation(
+        sky.maps,
+        directions=sky.directions,
+        noise=qmlinfer.WhiteNoise(sky.rms),
+        beam=qmlinfer.read_beam("public:cobe/cobe_dmr_beam.dat"),
+        pixel_window=fits.getdata(data_dir / "healpix/pixel_window_n0016.fits")["TEMPERATURE"],
+    )
+    ell = np.arange(2, 48)
+    fiducial = {"TT": np.r_[0, 0, 24 * np.pi / 5 * 18.4**2 / (ell * (ell + 1))]}
+    result = qmlinfer.compress(obs, fiducial, lmax=47, engine=engine)
+    np.testing.assert_allclose(
+        result.y[[0, 8, 28]], [3.261153e-04, 7.581339e-02, -3.844016e-03], 2e-6
+    )
+    fisher = result.fisher[[0, 8, 8, 28], [0, 8, 10, 28]]
+    np.testing.assert_allclose(
+        fisher, [2.694016e-06, 1.057668e-03, 1.893431e-04, 9.111084e-05], 2e-6
+    )
+
+
+def test_cobe_from_its_config_to_a_triangle_plot(tmp_path):
+    root = tmp_path / "cobe"
+    qmlinfer_command("run", ROOT / "configs/cobe.yaml", "-o", root, "--set", "workers=1")
+    best = qmlinfer.load_fit(f"{root}.fit.json")
+    for name, value, sigma in [("Q", 16.23, 3.33), ("n", 1.060, 0.304)]:
+        assert best.best_fit[name] == pytest.approx(value, abs=0.01 * sigma)
+        assert best.sigma[name] == pytest.approx(sigma, rel=0.005)
+    assert (tmp_path / "cobe.triangle.png").stat().st_size > 10_000
+
+
+def test_planck_nside_128_through_the_first_peak(tmp_path, published):
+    qmlinfer_command("compress", ROOT / "configs/planck128.yaml", "-o", tmp_path / "planck")
+    result = qmlinfer.load(tmp_path / "planck.qml.h5")
+    assert result.settings["engine"] == "iterative" and not result.warnings
+    model, y = result.whitener @ result.mean(result.fiducial), result.whitener @ result.y
+    # The known answer had its own draw of the added noise. Two draws differ by 0.0045 rms.
+    assert model @ y / (model @ model) == pytest.approx(0.995, abs=0.007)
+    assert (model @ model) ** -0.5 == pytest.approx(0.007, abs=0.0005)
+
+    points = qmlinfer.band_powers(result, width=30)
+    ell = np.arange(len(published))
+    residuals = points.residuals({"TT": 2 * np.pi * published / np.maximum(ell * (ell + 1), 1)})
+    assert np.abs(residuals).max() < 1.2
+    assert 200 < points.ell[np.argmax(points.values)] < 240
+
+
+def test_planck_nside_128_downgraded_gives_the_nside_16_answers(tmp_path, published):
+    fine = [
+        "data.map=public:planck/map_smica_nside_128.fits",
+        "data.mask=public:planck/com_mask_cutoff_0.9_nside_128.fits",
+        "data.beam.fwhm_arcmin=60",
+        "data.downgrade={nside: 16, fwhm_arcmin: 640}",
+    ]
+    points = []
+    for name, settings in (("downgraded", fine), ("native", [])):
+        options = [f"--set={setting}" for setting in settings]
+        qmlinfer_command("compress", ROOT / "configs/planck.yaml", "-o", tmp_path / name, *options)
+        result = qmlinfer.load(tmp_path / f"{name}.qml.h5")
+        assert not result.warnings
+        points.append(qmlinfer.band_powers(result, "deconvolved"))
+    ours, native, errors = points[0].values[:28], points[1].values[:28], points[1].errors[:28]
+    # The masks differ by a tenth of the sky, which alone scatters the points by about 0.3 sigma.
+    assert np.sqrt(np.mean(((ours - native) / errors) ** 2)) < 0.4
+    assert abs(np.mean((ours - native) / errors)) < 0.15
+    assert np.sqrt(np.mean(((ours - published[2:30]) / errors) ** 2)) < 0.6

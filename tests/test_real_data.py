@@ -65,21 +65,42 @@ def test_planck_nside_128_through_the_first_peak(tmp_path, published):
 
 
 def test_planck_nside_128_downgraded_gives_the_nside_16_answers(tmp_path, published):
-    fine = [
+    config = ROOT / "configs/planck.yaml"
+    settings = [
         "data.map=public:planck/map_smica_nside_128.fits",
         "data.mask=public:planck/com_mask_cutoff_0.9_nside_128.fits",
         "data.beam.fwhm_arcmin=60",
         "data.downgrade={nside: 16, fwhm_arcmin: 640}",
     ]
-    points = []
-    for name, settings in (("downgraded", fine), ("native", [])):
-        options = [f"--set={setting}" for setting in settings]
-        qmlinfer_command("compress", ROOT / "configs/planck.yaml", "-o", tmp_path / name, *options)
-        result = qmlinfer.load(tmp_path / f"{name}.qml.h5")
-        assert not result.warnings
-        points.append(qmlinfer.band_powers(result, "deconvolved"))
-    ours, native, errors = points[0].values[:28], points[1].values[:28], points[1].errors[:28]
-    # The masks differ by a tenth of the sky, which alone scatters the points by about 0.3 sigma.
-    assert np.sqrt(np.mean(((ours - native) / errors) ** 2)) < 0.4
-    assert abs(np.mean((ours - native) / errors)) < 0.15
-    assert np.sqrt(np.mean(((ours - published[2:30]) / errors) ** 2)) < 0.6
+    qmlinfer_command("compress", config, "-o", tmp_path / "fine", *(f"--set={s}" for s in settings))
+    masked = qmlinfer.load(tmp_path / "fine.qml.h5")
+    assert not masked.warnings
+
+    def deconvolved(result):
+        points = qmlinfer.band_powers(result, "deconvolved")
+        return points.values[:28], points.errors[:28]
+
+    def rms(values):
+        return np.sqrt(np.mean(values**2))
+
+    # The Nside 16 map was smoothed whole and masked afterwards. Done so, ours gives its answers.
+    sky = qmlinfer.read_map("public:planck/map_smica_nside_128.fits", unit="uK")
+    beam = qmlinfer.gaussian_beam(60, 47)
+    fine = qmlinfer.Observation(sky, noise=qmlinfer.WhiteNoise(1e-3), beam=beam)
+    coarse = qmlinfer.downgrade(fine, 16, fwhm_arcmin=640, add_rms=0.3, rng=0)
+    theirs = qmlinfer.read_map("public:planck/map_smica_nside_16.fits", unit="uK").maps
+    theirs = theirs + 0.3 * np.random.default_rng(0).standard_normal(3072)
+    mask = qmlinfer.read_mask("public:planck/com_mask_cutoff_0.9_nside_16.fits")
+    obs = qmlinfer.Observation(theirs, mask=mask, noise=coarse.noise, beam=coarse.beam)
+    results = qmlinfer.Estimator(obs, lmax=47).compress_many(
+        masked.fiducial, [coarse.maps[0], theirs]
+    )
+    (whole, errors), (native, _) = map(deconvolved, results)
+    assert rms((whole - native) / errors) < 0.05
+    assert rms((whole - published[2:30]) / errors) == pytest.approx(0.4, abs=0.05)
+    assert np.abs((whole - published[2:30]) / errors).max() < 1.1
+
+    # Masked first, it sees a tenth less sky, which alone scatters the points by about 0.3 sigma.
+    values, errors = deconvolved(masked)
+    assert rms((values - native) / errors) < 0.4
+    assert abs(np.mean((values - native) / errors)) < 0.15

@@ -7,13 +7,13 @@ from ._version import __version__
 
 # Names load on first use, which keeps `import qmlinfer` and `qmlinfer --help` quick.
 _PUBLIC = {
-    "errors": ["ConvergenceError", "InputError", "QMLWarning"],
+    "errors": ["ConvergenceError", "InputError", "QMLWarning", "WorkerError"],
     "sky.observation": ["Observation"],
     "sky.noise": ["DenseNoise", "StokesNoise", "WhiteNoise"],
     "sky.beams": ["gaussian_beam", "pixel_window"],
     "sky.healpix": ["galactic_cut"],
     "sky.simulation": ["simulate"],
-    "sky.channels": ["combine"],
+    "sky.channels": ["add_noise", "combine"],
     "sky.downgrading": ["downgrade"],
     "estimator.quadratic": ["Estimator", "compress"],
     "io.maps": ["read_map", "write_map"],

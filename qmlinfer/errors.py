@@ -13,6 +13,10 @@ class ConvergenceError(RuntimeError):
     """A calculation did not reach the accuracy asked of it, and so has no result."""
 
 
+class WorkerError(RuntimeError):
+    """A worker process died."""
+
+
 class QMLWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it."""
 

@@ -19,7 +19,7 @@ from typing import Any
 
 import cloudpickle
 
-from .errors import InputError
+from .errors import InputError, WorkerError
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS",
                      "VECLIB_MAXIMUM_THREADS", "DUCC0_NUM_THREADS")  # fmt: skip
@@ -27,10 +27,6 @@ _MPI_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE"
 
 # In a worker: the function of the current map. Tasks that ask for workers of their own get none.
 _task = threading.local()
-
-
-class WorkerError(RuntimeError):
-    """A worker process died."""
 
 
 class Executor:

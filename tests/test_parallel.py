@@ -10,8 +10,9 @@ import psutil
 import pytest
 
 import qmlinfer
+from qmlinfer import WorkerError
 from qmlinfer.errors import warn
-from qmlinfer.parallel import Executor, WorkerError
+from qmlinfer.parallel import Executor
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 TESTS = Path(__file__).parent

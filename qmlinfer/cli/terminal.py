@@ -12,8 +12,7 @@ from typing import Any
 
 import typer
 
-from ..errors import ConvergenceError, InputError, QMLWarning
-from ..parallel import WorkerError
+from ..errors import ConvergenceError, InputError, QMLWarning, WorkerError
 
 FAILED, MISTAKE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 

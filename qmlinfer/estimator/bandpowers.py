@@ -10,7 +10,7 @@ from ..errors import InputError, warn
 from ..sky.spectra import dl_factor
 from . import presentations
 from .points import BandPowers
-from .result import Compression
+from .result import Compression, whitening_matrix
 
 _DECORRELATIONS = {
     "sqrt": presentations.square_root,
@@ -126,7 +126,7 @@ def _combinations(
     if method == "raw":
         rows = members * (total / np.diag(covariance))
     else:
-        whitener = presentations.whitening_matrix(covariance)
+        whitener = whitening_matrix(covariance)
         root = whitener @ fisher
         if method == "deconvolved":
             rows = presentations.deconvolution(root, members)

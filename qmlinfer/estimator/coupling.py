@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from ..resources import serial_blas
 from ..sky.gram import symmetrize
 from ..sky.modes import mix_fields
 from ..sky.spectra import spectrum_basis
@@ -69,10 +70,11 @@ def couple(p: Coupling, q: Coupling, fields: str) -> Array:
     """
     (rows, columns), n = p.shape, len(fields)
     sums = np.zeros((rows, columns, n * n, n * n))
-    for l in range(rows):
-        for other in range(l, columns):
-            block = p.block(l, other)
-            sums[l, other] = block @ (block if q is p else q.block(l, other)).T
+    with serial_blas():  # the blocks are too small to share out
+        for l in range(rows):
+            for other in range(l, columns):
+                block = p.block(l, other)
+                sums[l, other] = block @ (block if q is p else q.block(l, other)).T
 
     result = contract(sums, (p.left, q.left), (p.right, q.right), fields)
     square = result[..., :rows]

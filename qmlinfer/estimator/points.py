@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array, Spectra
 from ..sky.spectra import dl_factor, stack_spectra
-from .presentations import whitening_matrix
+from .result import whitening_matrix
 
 
 def in_quantity(power: Array, quantity: str) -> Array:

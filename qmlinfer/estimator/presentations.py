@@ -10,19 +10,10 @@ import scipy.linalg
 
 from .._types import Array
 from ..errors import InputError
+from .result import EMPTY
 
-# Eigenvalues of a correlation matrix below this share of the largest are rounding error.
-_EMPTY = 1e-10
 # Deconvolution that multiplies an error bar by more than this has no useful result.
 _MAX_INFLATION = 100.0
-
-
-def whitening_matrix(covariance: Array) -> Array:
-    """Return W with ``W @ covariance @ W.T = I``, without the empty modes."""
-    sigma = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / sigma[:, None] / sigma)
-    keep = values > _EMPTY * values[-1]
-    return (vectors[:, keep] / np.sqrt(values[keep])).T / sigma
 
 
 def combined_covariance(weights: Array, covariance: Array) -> Array:
@@ -42,7 +33,7 @@ def unmixing_matrices(fisher: Array, groups: list[Array]) -> list[Array]:
         return [np.eye(len(fisher))]
     scale = np.sqrt(np.abs(np.diag(fisher)))
     # The ridge only touches modes that whitening drops, and lets F be singular.
-    inverse = np.linalg.inv(fisher / scale[:, None] / scale + 0.1 * _EMPTY * np.eye(len(scale)))
+    inverse = np.linalg.inv(fisher / scale[:, None] / scale + 0.1 * EMPTY * np.eye(len(scale)))
     return [
         scale[own, None] * np.linalg.solve(inverse[np.ix_(own, own)], inverse[own]) / scale
         for own in groups

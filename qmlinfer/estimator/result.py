@@ -16,7 +16,7 @@ from ..storage import create_hdf5, open_hdf5
 FORMAT_VERSION = 1
 
 # Eigenvalues of the correlation matrix of y below this share of the largest are rounding error.
-_EMPTY = 1e-10
+EMPTY = 1e-10
 _ARRAYS = ("y", "response", "covariance", "noise_bias")
 _RECORDS = ("settings", "diagnostics", "provenance", "warnings")
 
@@ -93,15 +93,7 @@ class Compression:
     @cached_property
     def whitener(self) -> Array:
         """W with ``W @ covariance @ W.T = I``, shape (dof, rows): empty modes are dropped."""
-        variance = np.diag(self.covariance)
-        seen = np.flatnonzero(variance > 1e-290)
-        sigma = np.sqrt(variance[seen])
-        correlation = self.covariance[np.ix_(seen, seen)] / sigma[:, None] / sigma
-        values, vectors = np.linalg.eigh(correlation)
-        keep = values > _EMPTY * values.max(initial=0)
-        whitener = np.zeros((keep.sum(), len(variance)))
-        whitener[:, seen] = (vectors[:, keep] / np.sqrt(values[keep])).T / sigma
-        return whitener
+        return whitening_matrix(self.covariance)
 
     @property
     def dof(self) -> int:
@@ -177,6 +169,18 @@ class Compression:
             group.update(self.fiducial)
             for name in _RECORDS:
                 file[name] = json.dumps(getattr(self, name))
+
+
+def whitening_matrix(covariance: Array) -> Array:
+    """Return W with ``W @ covariance @ W.T = I``, without the empty modes."""
+    variance = np.diag(covariance)
+    seen = np.flatnonzero(variance > 1e-290)
+    sigma = np.sqrt(variance[seen])
+    values, vectors = np.linalg.eigh(covariance[np.ix_(seen, seen)] / sigma[:, None] / sigma)
+    keep = values > EMPTY * values.max(initial=0)
+    whitener = np.zeros((keep.sum(), len(variance)))
+    whitener[:, seen] = (vectors[:, keep] / np.sqrt(values[keep])).T / sigma
+    return whitener
 
 
 def load(path: StrPath) -> Compression:

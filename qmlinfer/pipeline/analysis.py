@@ -17,8 +17,8 @@ from ..inference import fitting, sampling
 from ..inference.chain import Chain
 from ..inference.exact import ExactLikelihood, require_exact
 from ..inference.fit_result import Fit, load_fit
-from ..inference.hamimeche_lewis import HamimecheLewis
-from ..inference.likelihood import ChiSquared, Likelihood
+from ..inference.kinds import compressed_likelihood
+from ..inference.likelihood import Likelihood
 from ..inference.reweighting import reweight
 from ..inference.validity import check_chi_squared
 from ..io.bandpowers import write_band_powers
@@ -218,7 +218,7 @@ def _likelihood(job: Job, kind: str, compression: Compression) -> Likelihood:
     with blaming("likelihood"):
         if kind == "exact":
             return ExactLikelihood(job.estimator, compression)
-        return HamimecheLewis(compression) if kind == "hamimeche_lewis" else ChiSquared(compression)
+        return compressed_likelihood(kind, compression)
 
 
 def _require_same_maps(job: Job) -> None:

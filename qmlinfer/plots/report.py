@@ -12,8 +12,7 @@ from .._types import Array, Spectra, StrPath
 from .._version import __version__
 from ..errors import InputError
 from ..estimator.points import BandPowers
-from ..estimator.presentations import whitening_matrix
-from ..estimator.result import Compression
+from ..estimator.result import Compression, whitening_matrix
 from ..inference.chain import Chain
 from ..inference.fit_result import Fit
 from ..inference.records import rounded, with_error

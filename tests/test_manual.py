@@ -1,0 +1,62 @@
+"""The manual's code runs, its links lead somewhere, and it covers the public names."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from commands import ROOT, python
+
+import qmlinfer
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Blocks marked `py` and `sh` are fragments, or need the network or a cluster.
+BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# These have tests of their own, which check what they write.
+TESTED_ELSEWHERE = {"paper_figures.py"}
+
+
+@pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    names = {"__name__": "__main__"}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        else:
+            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
+            assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+
+
+@pytest.mark.parametrize(
+    "name", sorted({p.name for p in ROOT.glob("examples/*.py")} - TESTED_ELSEWHERE)
+)
+def test_the_example_runs(name, tmp_path):
+    assert python(ROOT / "examples" / name, cwd=tmp_path).strip()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    assert page == PAGES[0] or f"docs/{page.name}" in PAGES[0].read_text()
+    for target, _, anchor in (
+        t.partition("#") for t in re.findall(r"\]\((?!http)(\S+?)\)", page.read_text())
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_reference_page_lists_exactly_the_public_names():
+    first_cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    listed = set(re.findall(r"`([\w.]+)", " ".join(first_cells)))
+    public = {*qmlinfer.__all__, *(f"plots.{name}" for name in qmlinfer.plots.__all__)} - {"plots"}
+    assert listed == public
+    assert all(getattr(qmlinfer, name) is not None for name in qmlinfer.__all__)

@@ -1,6 +1,6 @@
 """The three likelihoods on simulated skies: ``python -m benchmarks.calibration``.
 
-T, Q and U at Nside 8 and l <= 16, outside a 20 degree Galactic cut, with CAMB's logA, tau and r
+T, Q and U at Nside 8 and l <= 12, outside a 20 degree Galactic cut, with CAMB's logA, tau and r
 free. So few modes make this about the hardest case for an approximate likelihood.
 """
 
@@ -19,8 +19,8 @@ DEPTH = 10.0  # uK arcmin, in Q and U
 
 
 def experiment(nside: int) -> "qmlinfer.Estimator":
-    """Return the estimator for a beam that falls from 1 to 0 at l = 2 Nside + 1."""
-    lmax, npix = 2 * nside, 12 * nside**2
+    """Return the estimator for a beam that falls from 1 to 0 just above l = 1.5 Nside."""
+    lmax, npix = 3 * nside // 2, 12 * nside**2
     rms = DEPTH / (60 * np.degrees(np.sqrt(4 * np.pi / npix)))
     obs = qmlinfer.Observation(
         np.zeros((3, npix)),
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     with qmlinfer.executor(args.workers) as executor:
         result = qmlinfer.calibrate(
             experiment(4 if args.quick else 8),
-            qmlinfer.Model(qmlinfer.CAMB(), priors),
+            qmlinfer.Model(qmlinfer.CAMB(lens_potential_accuracy=0), priors),
             likelihoods=LIKELIHOODS,
             skies=20 if args.quick else 500,
             seed=1,

@@ -21,7 +21,6 @@ from .exact import exact_values, require_exact
 from .forecasting import forecast
 from .importance import SharedPoints
 from .kinds import KINDS, compressed_likelihood
-from .likelihood import ChiSquared
 from .model import Model
 from .posterior import log_likelihood
 from .skies import Skies
@@ -88,13 +87,13 @@ def calibrate(
     source = Skies(estimator, model.spectra(truth, estimator.lmax_signal), int(seed))
 
     whole = list(work.count("Simulating skies", source.at_truth(skies), skies))
-    metric = ChiSquared(whole[0].select(**select) if select else whole[0])
+    chosen = whole[0].select(**select) if select else whole[0]
     for kind in set(kinds) - {"exact"}:
-        compressed_likelihood(kind, metric.compression)  # refuses a bad selection before the work
-    covariance = _typical_covariance(metric.compression, model, truth, work.executor)
+        compressed_likelihood(kind, chosen)  # refuses a bad selection before the work
+    covariance = _typical_covariance(chosen, model, truth, work.executor)
     stand_in = None
     if model.theory.seconds > _WORTH_A_SURROGATE if surrogate is None else surrogate:
-        stand_in = StandIn(model, metric, centre, covariance, rng, work.executor, work.progress)
+        stand_in = StandIn(model, whole[0], centre, covariance, rng, work.executor, work.progress)
         model = stand_in.model
 
     if iterated:
@@ -108,21 +107,27 @@ def calibrate(
                 "fiducial. Real runs may do the same: fix the parameters that are hardly measured."
             )
     else:
-        rows = [whole[0].rows.index(row) for row in metric.compression.rows]
-        compressions = tuple(metric.compression.with_y(each.y[rows]) for each in whole)
+        rows = [whole[0].rows.index(row) for row in chosen.rows]
+        _ = chosen.whitener  # computed now, it is shared by all the skies
+        compressions = tuple(chosen.with_y(each.y[rows]) for each in whole)
 
     evaluate = partial(_log_likelihoods, kinds, source, compressions, model, work)
     shared = SharedPoints(model.log_prior, evaluate, centre, covariance, rng)
     shared.refine(_EFFECTIVE, max_points)
     doubts += _coarseness(shared, kinds)
-    settings = {"seed": int(seed), "fiducial": fiducial, "points": len(shared.points)}
+    settings: dict[str, Any] = {
+        "seed": int(seed),
+        "fiducial": fiducial,
+        "points": len(shared.points),
+    }
     if stand_in:
-        error = stand_in.error_at(_fresh_points(shared, stand_in, rng))
-        settings |= {"surrogate_nodes": len(stand_in.nodes), "surrogate_error": min(error, 1e9)}
-        if error > 2 * TOLERANCE:
+        typical, far = (min(stand_in.error_at(p), 1e9) for p in _fresh(shared, stand_in, rng))
+        settings["surrogate"] = {"nodes": len(stand_in.nodes), "error": typical, "far_error": far}
+        if typical > 2 * TOLERANCE or far > 10 * TOLERANCE:
             doubts.append(
-                f"where the posteriors lie, the surrogate of the theory is off by {error:.2g} "
-                "sigma rms. Narrow the priors, or use surrogate=False."
+                f"the surrogate of the theory is off by {typical:.2g} sigma rms where the "
+                f"posteriors lie, and {far:.2g} in their far tails. Narrow the priors, or use "
+                "surrogate=False."
             )
     for doubt in doubts:
         warn(doubt)
@@ -242,12 +247,12 @@ def _coarseness(shared: SharedPoints, kinds: list[str]) -> list[str]:
     return doubts
 
 
-def _fresh_points(shared: SharedPoints, stand_in: StandIn, rng: np.random.Generator) -> Array:
+def _fresh(shared: SharedPoints, stand_in: StandIn, rng: np.random.Generator) -> list[Array]:
     """Return typical points of the posteriors, and their heavy points furthest from the nodes."""
     pooled = shared.weights.mean(axis=0)
     heavy = shared.points[np.unique(shared.weights.argmax(axis=1))]
     outermost = heavy[np.argsort(-stand_in.surrogate.leverage(heavy))[:2]]
-    return np.vstack([rng.choice(shared.points, 10, p=pooled / pooled.sum()), outermost])
+    return [rng.choice(shared.points, 10, p=pooled / pooled.sum()), outermost]
 
 
 def _estimates(shared: SharedPoints, model: Model, kinds: int) -> list[Estimates]:

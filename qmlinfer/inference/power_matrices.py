@@ -48,10 +48,10 @@ class PowerMatrices:
         points = np.where(self._auto, raised, points)
         self._offset = points - signal
 
-        # A Wishart matrix with mean I has twice the variance on its diagonal as off it.
-        height = np.einsum("laa->la", self._fill(points))
-        product = height[self._l, self._a] * height[self._l, self._b]
-        self._sigma = 1 / np.sqrt(product * np.where(self._auto, 1, 2))
+        # A Wishart matrix with mean I has twice the variance on its diagonal as off it. Each row
+        # of the lower triangle takes the number of modes of its own field.
+        height = self._fill(points)[self._l, self._b, self._b]
+        self._sigma = 1 / (height * np.where(self._auto, 1, np.sqrt(2)))
         self.fiducial = self._fill(points * self._sigma)
 
     def from_y(self, y: Array) -> Array:
@@ -109,7 +109,7 @@ class PowerMatrices:
         mean = self._fill(total * halves)
         with np.errstate(invalid="ignore", divide="ignore"):
             unit = 1 / np.sqrt(np.einsum("laa->la", mean))
-            whiten = matrix_power(np.nan_to_num(mean * unit[:, :, None] * unit[:, None]), -0.5)
+            whiten = _matrix_power(np.nan_to_num(mean * unit[:, :, None] * unit[:, None]), -0.5)
             whiten *= unit[:, None]
         if (bad := np.flatnonzero(~np.isfinite(whiten).all(axis=(1, 2)))).size:
             raise InputError(
@@ -136,7 +136,7 @@ class PowerMatrices:
         return -np.minimum(by_multipole, 0).sum(axis=1)
 
 
-def matrix_power(matrices: Array, power: float) -> Array:
+def _matrix_power(matrices: Array, power: float) -> Array:
     """Raise symmetric matrices, shape (..., n, n), to a power."""
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * values[..., None, :] ** power) @ vectors.mT

@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 
 _CHUNK = 16
 _FEWEST = 100  # effective samples
+_HEAVY = 0.4  # tail index; from 1/2 on the weights have no variance, and its estimate is rough
 _CURE = "Reweight a chain of the Hamimeche-Lewis likelihood, or sample the new one directly."
 
 
@@ -148,7 +149,7 @@ def _independent(chain: Chain, count: int) -> float:
 
 
 def _tail_index(log_ratios: Array) -> float:
-    """Return Hill's k of the largest weights. Above 1/2 their variance is infinite."""
+    """Return Hill's k of the largest weights."""
     top = np.sort(log_ratios)[-int(np.sqrt(len(log_ratios))) - 1 :]
     return float(np.sum(top - top[0]) / max(len(top) - 1, 1))
 
@@ -157,7 +158,7 @@ def _doubts(effective: float, efficiency: float, tail: float, count: int) -> lis
     if effective < _FEWEST:
         cure = "Use more samples, of a longer chain if need be." if efficiency > 0.3 else _CURE
         return [f"reweighting leaves only {effective:.0f} effective samples of {count}. {cure}"]
-    if tail > 0.5:
+    if tail > _HEAVY:
         return [
             f"the weights have a heavy tail (index {tail:.2f}): the new posterior reaches beyond "
             f"the chain, so its errors and limits may come out too tight. {_CURE}"

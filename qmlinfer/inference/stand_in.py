@@ -8,18 +8,19 @@ import numpy as np
 
 from .._types import Array, Progress
 from ..errors import ConvergenceError
+from ..estimator.result import Compression
 from ..parallel import Executor
 from ..theory.base import Prediction, Theory
 from ..theory.surrogate import Surrogate, terms
 from .ensembles import draw_within_priors
-from .likelihood import ChiSquared
+from .hamimeche_lewis import HamimecheLewis
 from .model import Model
 
 #: The rms error allowed in the mean of y, in sigma.
 TOLERANCE = 0.05
 
 # Posteriors scatter by one sigma, each is as wide again, and at low l they have long tails.
-_REACH = 2.2
+_REACHES = (1.5, 3.5)
 _ROUNDS = 5
 
 
@@ -37,22 +38,25 @@ class StandIn(Theory):
     def __init__(
         self,
         model: Model,
-        metric: ChiSquared,
+        compression: Compression,
         centre: Array,
         covariance: Array,
         rng: np.random.Generator,
         executor: Executor,
         progress: Progress,
     ) -> None:
-        self._true, self._metric, self._executor = model, metric, executor
+        self._true, self._metric, self._executor = model, HamimecheLewis(compression), executor
         self.model = copy.copy(model)
         self.model.theory = self
         self.nodes = np.empty((0, len(centre)))
         results: list[dict[str, Any]] = []
         count = max(2 * terms(len(centre), 2), 12)
         for attempt in range(_ROUNDS + 1):
-            new = draw_within_priors(model, centre, _REACH**2 * covariance, count, rng)
-            for result in model.evaluate(new, metric.lmax, executor):
+            spreads = (reach**2 * covariance for reach in _REACHES)
+            new = np.vstack(
+                [draw_within_priors(model, centre, s, count // 2, rng) for s in spreads]
+            )
+            for result in model.evaluate(new, compression.lmax_signal, executor):
                 results.append(result)
                 progress("Building the surrogate", len(results), len(self.nodes) + count)
             error = self._error(new, model.gather(results[-count:])) if attempt else np.inf
@@ -60,7 +64,7 @@ class StandIn(Theory):
             self._train(model.gather(results))
             if error < TOLERANCE:
                 return
-            count = max(len(self.nodes) // 2, 16)
+            count = 2 * max(len(self.nodes) // 4, 8)
         raise ConvergenceError(
             f"after {len(self.nodes)} calls of the theory its surrogate is still off by "
             f"{error:.2g} sigma. Narrow the priors or, if the theory is quick enough, use "
@@ -83,9 +87,13 @@ class StandIn(Theory):
     def _error(self, points: Array, true: Prediction) -> float:
         if not true.valid.any():
             return np.inf
-        vector = self._metric.compression.vector
-        miss = (vector(self.surrogate(points).spectra) - vector(true.spectra))[true.valid]
-        return float(np.linalg.norm(miss @ self._metric.design.T) / np.sqrt(len(miss)))
+        # Sigma is that of a sky at the point itself: a tail of high power has large errors too.
+        means, quick = self._metric.compression.mean(true.spectra), self.surrogate(points).spectra
+        chi2 = [
+            -2 * self._metric.with_y(means[i])({name: cl[i] for name, cl in quick.items()})
+            for i in np.flatnonzero(true.valid)
+        ]
+        return float(np.sqrt(np.mean(chi2)))
 
     def _train(self, known: Prediction) -> None:
         if (count := known.valid.sum()) < 1.2 * terms(self.nodes.shape[1], 2):

@@ -68,7 +68,7 @@ def test_a_surrogate_spares_the_theory_and_changes_nothing():
         low_ell.estimator(), low_ell.model(theory), likelihoods="exact", surrogate=True, **options
     )
     assert theory.calls < 150
-    assert result.settings["surrogate_error"] < 0.05
+    assert result.settings["surrogate"]["error"] < 0.05
     direct = small().estimates["exact"]
     assert_close(result.estimates["exact"], slice(None), direct.mean, direct.sigma)
 

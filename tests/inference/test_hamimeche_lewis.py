@@ -75,6 +75,21 @@ def test_it_follows_the_exact_posterior_on_a_cut_sky(stokes):
     assert np.all(rms_errors(qmlinfer.ChiSquared) > [0.25, 0.1])
 
 
+def test_unequal_masks_bias_no_field():
+    fiducial, masks = brute.toy_spectra(LMAX), [brute.lopsided_mask(4, w) for w in (0, 0.4, 0.4)]
+    noise = qmlinfer.WhiteNoise([[3], [1], [1]])
+    obs = qmlinfer.Observation(np.zeros((3, 192)), mask=masks, noise=noise, pixel_window=False)
+    maps = qmlinfer.simulate(obs, fiducial, lmax=LMAX, rng=5, size=1500)
+    skies = qmlinfer.Estimator(obs, lmax=LMAX).compress_many(fiducial, maps)
+    steps = 1 + 1e-3 * np.array([np.eye(3), -np.eye(3)])
+    gains = dict(zip("TEB", steps.transpose(2, 0, 1)[..., None], strict=True))
+    near = {name: cl * gains[name[0]] * gains[name[1]] for name, cl in fiducial.items()}
+    likelihood = HamimecheLewis(skies[0])
+    assert likelihood.with_y(skies[1].y)(fiducial) == HamimecheLewis(skies[1])(fiducial)
+    slopes = np.array([np.subtract(*likelihood.with_y(sky.y)(near)) for sky in skies])
+    assert np.abs(slopes.mean(axis=0) / slopes.std(axis=0)).max() < 3 / np.sqrt(len(skies))
+
+
 def test_cross_spectra_get_an_offset_and_survive_negative_estimates():
     fiducial, npix = brute.toy_spectra(LMAX, 2), 192
     options = {"mask": brute.lopsided_mask(4), "pixel_window": False}

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Array, Spectra
 from ..errors import InputError
+from ..sky.channels import require_independent
 from ..sky.observation import Observation
 from ..sky.spectra import dl_factor
 from .channel import Channel
@@ -19,11 +20,16 @@ _NEGLIGIBLE = 0.05
 
 
 def check_options(
-    observations: Sequence[Observation], lmin: int, lmax: int, lmax_signal: int, remove_below: int
+    observations: Sequence[Observation],
+    lmin: int,
+    lmax: int,
+    lmax_signal: int,
+    remove_below: int,
+    seed: int = 0,
 ) -> None:
     """Refuse multipoles that make no sense, and maps that cannot be crossed."""
     named = {"lmin": lmin, "lmax": lmax, "lmax_signal": lmax_signal, "remove_below": remove_below}
-    for name, value in named.items():
+    for name, value in (named | {"seed": seed}).items():
         if not isinstance(value, int | np.integer) or value < 0:
             raise InputError(f"{name} must be a whole number, zero or more, not {value!r}.")
     if not 2 <= lmin <= lmax <= lmax_signal:
@@ -39,14 +45,20 @@ def check_options(
                 f"lmax = {lmax} is beyond what a map of Nside {obs.nside} supports. Use at most "
                 f"{4 * obs.nside}; there is little to gain above {3 * obs.nside - 1}."
             )
+        if "T" in obs.stokes and obs.mask[0].sum() <= remove_below**2:
+            raise InputError(
+                f"remove_below = {remove_below} leaves nothing of the {obs.mask[0].sum()} observed "
+                "pixels of T. Lower it, or leave T out."
+            )
+        if not obs.transfer(lmin)[lmin].any():
+            raise InputError(f"the beam is zero at lmin = {lmin}. Give b_l from l = 0.")
         if obs.stokes == "T" and remove_below > lmax:
             raise InputError(f"remove_below = {remove_below} leaves nothing up to lmax = {lmax}.")
     first, *others = observations
     for other in others:
         if other.stokes != first.stokes:
             raise InputError(f"cannot cross {first.stokes} with {other.stokes}: the fields differ.")
-        if first.maps.any() and np.array_equal(first.maps, other.maps):
-            raise InputError("the maps to cross are the same, but their noise must be independent.")
+        require_independent(first, other, "the maps to cross")
 
 
 def check_precision(channel: Channel, cov: Array) -> Iterator[str]:

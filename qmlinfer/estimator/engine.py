@@ -30,6 +30,7 @@ class Moments(NamedTuple):
     response: Array
     covariance: Array
     diagnostics: dict[str, float]
+    doubts: Sequence[str] = ()
 
 
 class Filter(ABC):

@@ -79,7 +79,7 @@ class Estimator:
     ) -> None:
         observations = [obs] if cross is None else [obs, cross]
         lmax_signal = lmax if lmax_signal is None else lmax_signal
-        checks.check_options(observations, lmin, lmax, lmax_signal, remove_below)
+        checks.check_options(observations, lmin, lmax, lmax_signal, remove_below, seed)
         self.observation, self.cross = obs, cross
         self.lmin, self.lmax, self.lmax_signal = int(lmin), int(lmax), int(lmax_signal)
         self.remove_below = int(remove_below)
@@ -194,6 +194,7 @@ class Estimator:
         filters = [self._engine.filter(channel, cov) for channel in self._channels]
         filtered = [each.apply(maps) for each, maps in zip(filters, data, strict=True)]
         moments = self._engine.moments(filters, cov)
+        doubts += moments.doubts
 
         for channel, each in zip(self._channels, filtered, strict=True):
             doubts += checks.check_map_chi2(np.median(each.chi2), channel.dof)

@@ -24,8 +24,8 @@ def pixel_window(nside: int, lmax: int, polarized: bool = False) -> Array:
     Its square is the mean of P_l(cos gamma), or of the spin-2 d^l_22(gamma), over the pairs of
     points that share a pixel. Nothing is downloaded.
     """
-    if nside < 1 or nside != int(nside) or lmax < 0:
-        raise InputError(f"there is no pixel window for Nside = {nside} and lmax = {lmax}.")
+    if nside < 1 or lmax < 0 or not isinstance(nside + lmax, int | np.integer):
+        raise InputError(f"Nside = {nside} and lmax = {lmax} must be positive whole numbers.")
     order = int(np.clip(2 + np.ceil(lmax / nside), 6, 16))  # quadrature points along a side
     x, weight = _separations(int(nside), order)
     spin = 2 * polarized

@@ -21,6 +21,7 @@ def add_noise(obs: Observation, rms: ArrayLike, rng: np.random.Generator | int) 
     white = np.random.default_rng(rng).standard_normal(obs.maps.shape)
     noisier = obs.with_maps(obs.maps + extra.correlate(white))
     noisier.covariance = add_matrices([obs.covariance, extra], obs.mask)
+    noisier.draws = obs.draws | {float(white[0, 0])}
     return noisier
 
 
@@ -35,11 +36,14 @@ def combine(channels: Sequence[Observation]) -> Observation:
     first, *others = channels
     if not others:
         return first
-    for number, channel in enumerate(others, start=2):
+    for number, channel in enumerate(others, start=1):
         _check_alike(first, channel, number)
+        for earlier, other in enumerate(channels[:number]):
+            require_independent(other, channel, f"channels {earlier} and {number}")
 
     weights = [channel.covariance.inverse() for channel in channels]
     total = copy.copy(first)
+    total.draws = first.draws.union(*(channel.draws for channel in others))
     total.mask = np.any([channel.mask for channel in channels], axis=0)
     total.covariance = add_matrices(weights, total.mask).inverse()
     pairs = list(zip(weights, channels, strict=True))
@@ -58,8 +62,19 @@ def combine(channels: Sequence[Observation]) -> Observation:
     return total
 
 
+def require_independent(first: Observation, second: Observation, names: str) -> None:
+    """Refuse two observations that plainly share their noise."""
+    if first.maps.any() and np.array_equal(first.maps, second.maps):
+        raise InputError(f"{names} are the same, but their noise must be independent.")
+    if first.draws & second.draws:
+        raise InputError(
+            f"{names} had noise added from the same seed, but their noise must be independent. "
+            "Give `add_noise` or `downgrade` another `rng` for each."
+        )
+
+
 def _check_alike(first: Observation, other: Observation, number: int) -> None:
-    names = f"channels 1 and {number}"
+    names = f"channels 0 and {number}"
     if first.stokes != other.stokes:
         raise InputError(f"{names} hold different fields: {first.stokes} and {other.stokes}.")
     same = first.sphere.npix == other.sphere.npix and (

@@ -6,14 +6,13 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._types import Array
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError, InputError, warn
 from ..resources import require_memory, serial_blas
-from ..storage import fingerprint
 from .beams import gaussian_beam, pixel_window
 from .gram import gram_matrix
 from .matrices import BlockMatrix
-from .modes import per_mode
-from .noise import DenseNoise, Noise, WhiteNoise, broadcast
+from .modes import lmax_of, per_mode, sum_over_m
+from .noise import DenseNoise, Noise, WhiteNoise, as_floats, broadcast
 from .observation import Observation
 from .sphere import Sphere
 
@@ -23,9 +22,9 @@ def downgrade(
     nside: int,
     *,
     fwhm_arcmin: float,
-    threshold: float = 0.9,
+    threshold: float | None = None,
     add_rms: ArrayLike | None = None,
-    rng: np.random.Generator | int | None = None,
+    rng: np.random.Generator | int = 0,
 ) -> Observation:
     """Bring an observation to a lower Nside, with its mask, beam, noise and templates.
 
@@ -37,19 +36,20 @@ def downgrade(
     fwhm_arcmin
         The beam of the result, which replaces that of `obs`. About three pixels is usual.
     threshold
-        A pixel is kept if at least this share of its beam falls on observed sky.
+        A pixel is kept if at least this share of its beam falls on observed sky. The default
+        is 0.9 for T, and 0.99 for Q and U, where the fill turns E into B.
     add_rms
         White noise in uK per new pixel, drawn and added, since smoothed noise alone is singular.
         The default is a tenth of the smoothed noise. The noise that results is dense, unless
         the smoothed noise has under 1% of this one's power.
     rng
-        A generator or a seed for that noise; by default it is seeded from the map.
+        A generator or a seed for that noise. Each channel needs its own.
     """
-    if obs.nside is None or not 1 <= nside <= obs.nside:
+    if obs.nside is None or not isinstance(nside, int | np.integer) or not 1 <= nside <= obs.nside:
         raise InputError(
             f"cannot downgrade {obs!r} to Nside {nside}: it needs a finer HEALPix map."
         )
-    if not 0 < threshold <= 1:
+    if threshold is not None and not 0 < threshold <= 1:
         raise InputError(f"the mask threshold must be above 0 and at most 1, not {threshold}.")
     lmax, coarse = 3 * nside - 1, Sphere.from_nside(nside)
     beam = np.array([gaussian_beam(fwhm_arcmin, lmax, p) for p in (False, True)])
@@ -60,31 +60,66 @@ def downgrade(
     area = 4 * np.pi / obs.sphere.npix
     kernel = area * per_mode(beam[0] * pixel_window(nside, lmax))
     hidden = coarse.synthesis(kernel * obs.sphere.adjoint(1.0 * ~obs.mask[:, None], lmax))[:, 0]
-    mask = hidden <= 1 - threshold + 1e-9
+    least = np.array([[threshold or (0.9 if field == "T" else 0.99)] for field in obs.fields])
+    mask = hidden <= 1 - least + 1e-9
     if not mask.any(axis=1).all():
         raise InputError(
-            f"no pixel of Nside {nside} has {threshold:.0%} of its beam on observed sky. Lower "
+            f"no pixel of Nside {nside} has {least.max():.0%} of its beam on observed sky. Lower "
             "the threshold, or use a higher Nside and a narrower beam."
         )
 
     sources = [obs.maps, *obs.templates]
-    maps, *templates = (coarse.synthesis(smoothing * _filled_alm(obs, m, lmax)) for m in sources)
+    maps, *templates = (
+        coarse.synthesis(smoothing * _filled_alm(obs.sphere, obs.mask, obs.fields, m, lmax))
+        for m in sources
+    )
 
     power = area * obs.covariance.diagonal().sum(axis=1) / obs.mask.sum(axis=1)
     if add_rms is None:
         add_rms = 0.1 * np.sqrt(power * np.sum(smoothing**2, axis=1) / (4 * np.pi))[:, None]
-    rms = broadcast(np.asarray(add_rms, dtype=float), mask.shape, "add_rms")
+    rms = broadcast(as_floats(add_rms, "add_rms"), mask.shape, "add_rms")
+    if not np.all(rms[mask] > 0):
+        raise InputError(f"add_rms must be positive, not {rms[mask].min()}.")
     noise: Noise = WhiteNoise(rms)
     if np.any((power[:, None] * coarse.npix / (4 * np.pi) > 0.01 * rms**2) & mask):
         noise = DenseNoise(_smoothed_noise(obs, coarse, mask, smoothing) + np.diag(rms[mask] ** 2))
-    rng = np.random.default_rng(int(fingerprint(obs.maps), 16) if rng is None else rng)
-    return Observation(
-        maps + rms * rng.standard_normal(maps.shape),
+    rng = np.random.default_rng(rng)
+    white = rng.standard_normal(maps.shape)
+    result = Observation(
+        maps + rms * white,
         mask=mask,
         noise=noise,
         beam=np.pad(beam, ((0, 0), (0, 1))),
         templates=np.reshape(templates, (-1, *mask.shape)),
     )
+    result.draws = obs.draws | {float(white[0, 0])}
+    if obs.stokes != "T" and not obs.mask[-2:].all():
+        _check_leak(obs, result, smoothing[-2:], rng)
+    return result
+
+
+def _check_leak(
+    fine: Observation, coarse: Observation, smoothing: Array, rng: np.random.Generator
+) -> None:
+    """Warn if the fill would bias B, by trying it on pure E with the map's own spectrum."""
+    assert fine.nside is not None
+    mask, area = fine.mask[-2:], 4 * np.pi / fine.sphere.npix
+    lmax, top = lmax_of(smoothing), max(min(2 * fine.nside, 1500), lmax_of(smoothing))
+    e_power = sum_over_m((area * fine.sphere.adjoint(fine.maps[-2:], top)[0]) ** 2)
+    noise_power = area * fine.covariance.diagonal()[-2:].mean()
+    cl = np.maximum(e_power / (2 * np.arange(top + 1) + 1) - noise_power, 0) / mask.mean()
+    alm = np.outer([1, 0], per_mode(np.sqrt(cl)) * rng.standard_normal((top + 1) ** 2))
+    filled = _filled_alm(fine.sphere, mask, "EB", fine.sphere.synthesis(alm), lmax)
+    error = coarse.sphere.synthesis(smoothing * (filled - alm[:, : filled.shape[1]]))
+
+    # The false B on the kept pixels, as a chi-squared against the noise and so a shift in sigma.
+    weighted = coarse.covariance.inverse().apply(np.pad(error, ((len(coarse.mask) - 2, 0), (0, 0))))
+    shift = np.vdot(error, weighted[-2:]) / 2 / np.sqrt(coarse.mask[-2:].sum())
+    if shift > 0.5:
+        warn(
+            f"filling the mask turns E into B, which may bias BB by up to {shift:.2g} sigma. "
+            "Raise the threshold or the new Nside, fill small holes first, or leave BB out."
+        )
 
 
 def _smoothing(obs: Observation, window: Array, fwhm_arcmin: float) -> Array:
@@ -104,24 +139,24 @@ def _roughness(fields: str, lmax: int) -> Array:
 
     It is the inverse of a scale-invariant spectrum. Its level leaves the spectrum unbiased in
     simulations with Planck's mask: ten times more loses power, and ten times less gains it.
+    B is held far lower than E, as on the sky, so that the fill makes little of it.
     The monopole and dipole are free, so they pass through unchanged however large they are.
     """
     ell = np.arange(lmax + 1)
     penalty = np.where(ell < 2, 0, 0.1 * ell * (ell + 1) / (lmax * (lmax + 1)))
-    return per_mode(np.array([penalty if f == "T" else np.maximum(penalty, 1e-3) for f in fields]))
+    rows = {"T": penalty, "E": np.maximum(penalty, 1e-3), "B": 1e3 * np.maximum(penalty, 1e-3)}
+    return per_mode(np.array([rows[field] for field in fields]))
 
 
-def _filled_alm(obs: Observation, maps: Array, lmax: int) -> Array:
+def _filled_alm(sphere: Sphere, mask: Array, fields: str, maps: Array, lmax: int) -> Array:
     """Return the harmonics of `maps` with the mask filled: (1 + D) (Y^T M Y + D)^-1 Y^T M x."""
-    weight, penalty = obs.mask * (4 * np.pi / obs.sphere.npix), _roughness(obs.fields, lmax)
+    weight, penalty = mask * (4 * np.pi / sphere.npix), _roughness(fields, lmax)
 
     def normal(alm: Array) -> Array:
         alm = alm.reshape(penalty.shape)
-        return (
-            obs.sphere.adjoint(weight * obs.sphere.synthesis(alm), lmax) + penalty * alm
-        ).ravel()
+        return (sphere.adjoint(weight * sphere.synthesis(alm), lmax) + penalty * alm).ravel()
 
-    target = obs.sphere.adjoint(weight * maps, lmax).ravel()
+    target = sphere.adjoint(weight * maps, lmax).ravel()
     with serial_blas():
         operator = LinearOperator((target.size,) * 2, normal, dtype=float)
         alm, failed = cg(operator, target, rtol=1e-11, maxiter=5000)

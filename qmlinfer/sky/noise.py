@@ -1,6 +1,7 @@
 """Noise models, as users give them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -27,7 +28,7 @@ class WhiteNoise:
     rms: ArrayLike
 
     def _matrix(self, mask: Array) -> BlockMatrix:
-        rms = broadcast(np.asarray(self.rms, dtype=float), mask.shape, "the noise rms")
+        rms = broadcast(as_floats(self.rms, "the noise rms"), mask.shape, "the noise rms")
         if (bad := mask & ~((rms > 0) & (rms < np.inf))).any():
             raise InputError(
                 f"the noise rms must be positive and finite, but is {rms[bad][0]} at pixel "
@@ -50,7 +51,7 @@ class StokesNoise:
     cov: ArrayLike
 
     def _matrix(self, mask: Array) -> BlockMatrix:
-        cov, shape = np.asarray(self.cov, dtype=float), (len(mask), *mask.shape)
+        cov, shape = as_floats(self.cov, "the noise covariance"), (len(mask), *mask.shape)
         if cov.shape not in (shape, shape[:2]):
             raise InputError(f"StokesNoise needs shape {shape} or {shape[:2]}, not {cov.shape}.")
         blocks = BlockMatrix.from_blocks(mask, cov.reshape(*shape[:2], -1)).padded()
@@ -76,7 +77,7 @@ class DenseNoise:
     cov: ArrayLike
 
     def _matrix(self, mask: Array) -> DenseMatrix:
-        cov, size = np.asarray(self.cov, dtype=float), int(mask.sum())
+        cov, size = as_floats(self.cov, "the noise covariance"), int(mask.sum())
         if cov.shape != (size, size):
             raise InputError(
                 f"the noise covariance has shape {cov.shape}, but the mask keeps {size} values. "
@@ -122,10 +123,32 @@ def noise_matrix(noise: Noise, mask: Array, kept: Array, signs: Array) -> PixelM
     if not isinstance(noise, DenseNoise):
         entries = noise._matrix(kept).entries.items()
         return BlockMatrix(kept, {(s, t): signs[s] * signs[t] * v for (s, t), v in entries})
+    if np.shape(noise.cov)[:1] == (kept.sum(),):
+        mask = kept  # it already leaves out the pixels that the map has no value for
     inside, sign = kept[mask], np.repeat(signs, kept.sum(axis=1))
     return DenseMatrix(
         kept, noise._matrix(mask).values[np.ix_(inside, inside)] * sign * sign[:, None]
     )
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """Return real numbers as an array, with NaN for the hidden ones of a masked array."""
+    try:
+        if not np.iscomplexobj(values):
+            return np.asarray(np.ma.asarray(values, dtype=float).filled(np.nan))
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be an array of real numbers, not {values!r:.60}.")
+
+
+def blind_pixels(noise: Noise, mask: Array) -> Array:
+    """Return where white noise is so large that it stands for a mask, and would cost digits."""
+    if not isinstance(noise, WhiteNoise):
+        return np.zeros_like(mask)
+    rms = broadcast(as_floats(noise.rms, "the noise rms"), mask.shape, "the noise rms")
+    usable = [row[seen & (row > 0) & (row < np.inf)] for row, seen in zip(rms, mask, strict=True)]
+    quiet = [np.quantile(row[:: len(row) // 10_000 + 1], 0.02) if len(row) else 0 for row in usable]
+    return rms > 1e5 * np.array(quiet)[:, None]
 
 
 def broadcast(values: Array, shape: tuple[int, ...], name: str) -> Array:

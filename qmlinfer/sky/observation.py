@@ -10,7 +10,7 @@ from .._types import Array
 from ..errors import InputError, warn
 from . import beams
 from .healpix import UNSEEN, nside_of
-from .noise import Noise, broadcast, noise_from_matrix, noise_matrix
+from .noise import Noise, as_floats, blind_pixels, broadcast, noise_from_matrix, noise_matrix
 from .spectra import HARMONIC_FIELDS
 from .sphere import Sphere
 
@@ -60,7 +60,7 @@ class Observation:
         templates: ArrayLike | None = None,
         convention: Literal["COSMO", "IAU"] = "COSMO",
     ) -> None:
-        values = np.atleast_2d(_as_floats(maps, "maps"))
+        values = np.atleast_2d(as_floats(maps, "maps"))
         if values.ndim != 2 or len(values) > 3:
             raise InputError(
                 f"maps has shape {values.shape}; give (npix,) for T, (2, npix) for QU or "
@@ -79,6 +79,9 @@ class Observation:
         self.mask = given & _is_valid(values)
         if dropped := int(given.sum() - self.mask.sum()):
             warn(f"{dropped} values outside the mask are UNSEEN or not finite, and join the mask.")
+        if (blind := self.mask & blind_pixels(noise, self.mask)).any():
+            warn(f"{blind.sum()} values have an infinite or huge noise rms, and join the mask.")
+            self.mask &= ~blind
         for name, row in zip(self.stokes, self.mask, strict=True):
             if not row.any():
                 raise InputError(f"the mask leaves no pixel of {name}; true (or 1) means observed.")
@@ -86,10 +89,12 @@ class Observation:
         self.maps = np.where(self.mask, values, 0.0) * signs[:, None]
         self.covariance = noise_matrix(noise, given, self.mask, signs)
         none = np.empty((0, *values.shape))
-        self.templates = self.stack(none if templates is None else templates, "templates")
+        absent = templates is None or (isinstance(templates, list | tuple) and not templates)
+        self.templates = self.stack(none if absent else templates, "templates")
         self.templates *= signs[:, None]
         self.beam = None if beam is None else _as_window(beam, "beam")
         self.pixel_window = _pixel_window(pixel_window, self.nside)
+        self.draws = frozenset[float]()  # the first number of each draw of added noise
 
     def __repr__(self) -> str:
         grid = f"Nside {self.nside}" if self.nside else f"{self.sphere.npix} directions"
@@ -127,9 +132,9 @@ class Observation:
         other.maps = stack[0]
         return other
 
-    def stack(self, maps: ArrayLike, name: str) -> Array:
+    def stack(self, maps: ArrayLike | None, name: str) -> Array:
         """Return one or more sets of maps with shape (n, stokes, npix), zero where masked."""
-        values, shape = _as_floats(maps, name), self.mask.shape
+        values, shape = as_floats(maps, name), self.mask.shape
         if self.stokes == "T" and values.ndim <= 2 and values.shape[-1:] == shape[1:]:
             values = values[..., None, :]
         if values.shape[-2:] != shape or values.ndim > 3:
@@ -141,22 +146,13 @@ class Observation:
         return np.where(self.mask, values, 0.0).reshape(-1, *shape)
 
 
-def _as_floats(values: ArrayLike, name: str) -> Array:
-    try:
-        if not np.iscomplexobj(values):
-            return np.asarray(np.ma.asarray(values, dtype=float).filled(np.nan))
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{name} must be an array of real numbers, not {values!r:.60}.")
-
-
 def _is_valid(values: Array) -> Array:
     # UNSEEN stays huge after rounding to single precision or a change of unit.
     return np.abs(values) < 1e-10 * abs(UNSEEN)
 
 
 def _as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Array:
-    values = np.asarray(True if mask is None else mask)
+    values: Array = np.ma.asarray(True if mask is None else mask).filled(0)
     if values.dtype != bool and (odd := (values != 0) & (values != 1)).any():
         raise InputError(
             f"the mask must hold only 0 and 1, but has {values[odd][0]}. The estimator does its "
@@ -168,7 +164,7 @@ def _as_mask(mask: ArrayLike | None, shape: tuple[int, ...]) -> Array:
 def _sphere(npix: int, directions: ArrayLike | None) -> Sphere:
     if directions is None:
         return Sphere.from_nside(nside_of(npix))
-    vectors = _as_floats(directions, "directions")
+    vectors = as_floats(directions, "directions")
     if vectors.shape != (npix, 3):
         raise InputError(f"directions must have shape ({npix}, 3), not {vectors.shape}.")
     return Sphere.from_directions(vectors)
@@ -176,7 +172,9 @@ def _sphere(npix: int, directions: ArrayLike | None) -> Sphere:
 
 def _as_window(window: ArrayLike, name: str) -> Array:
     """Return a beam or pixel window as its T and P rows."""
-    rows = np.atleast_2d(_as_floats(window, name))
+    rows = np.atleast_2d(as_floats(window, name))
+    if rows.ndim == 2 and len(rows) > 4 and rows.shape[1] in (2, 3, 4):
+        rows = rows[:, :2].T  # columns T, E..., as healpy gives them
     if rows.ndim != 2 or len(rows) > 2 or rows.shape[1] < 3:
         raise InputError(
             f"{name} must run from l = 0, with shape (l,), or (2, l) for T and P, not "
@@ -184,6 +182,8 @@ def _as_window(window: ArrayLike, name: str) -> Array:
         )
     if (bad := np.argwhere(~np.isfinite(rows))).size:
         raise InputError(f"{name} is not finite at l = {bad[0, 1]}.")
+    if np.array_equal(rows[0], np.arange(rows.shape[1]) + rows[0, 0]):
+        raise InputError(f"{name} holds multipoles. Give b_l alone, from l = 0, or use read_beam.")
     return np.broadcast_to(rows, (2, rows.shape[1])).copy()
 
 
@@ -195,6 +195,10 @@ def _pixel_window(window: bool | int | ArrayLike, nside: int | None) -> int | Ar
                 "Set pixel_window to False, or to the Nside of the pixels."
             )
         return nside if window else None
-    return (
-        int(window) if isinstance(window, int | np.integer) else _as_window(window, "pixel_window")
-    )
+    if window is not None and np.ndim(window):
+        return _as_window(window, "pixel_window")
+    if not isinstance(window, int | np.integer) or window < 2:
+        raise InputError(
+            f"pixel_window must be True, False, an Nside from 2 up or an array, not {window!r}."
+        )
+    return int(window)

@@ -68,7 +68,9 @@ def cov_from_spectra(spectra: Spectra, fields: str, lmax: int, t_lmin: int = 0) 
     for name, cl in zip(names, stacked, strict=True):
         cl[: max(t_lmin if "T" in name else 0, 0 if name == "TT" else 2)] = 0
         if (bad := np.flatnonzero(~np.isfinite(cl))).size:
-            raise InputError(f"the {name} spectrum is {cl[bad[0]]} at l = {bad[0]}.")
+            raise InputError(
+                f"the {name} spectrum is {cl[bad[0]]} at l = {bad[0]}. Make it finite, or 0."
+            )
     cov = np.einsum("sl,sab->lab", stacked, spectrum_basis(fields))
 
     # Judged as correlations, since TT and BB differ by many orders of magnitude.

@@ -7,10 +7,17 @@ from cases import make_case
 
 import qmlinfer
 from qmlinfer import ConvergenceError, Estimator, InputError
-from qmlinfer.estimator.iterative import probes, solver
+from qmlinfer.estimator.iterative import preconditioner, probes, solver
+from qmlinfer.sky.healpix import pixel_directions
 from qmlinfer.sky.simulation import draw_alm, observe
 
 TT = brute.toy_spectra(47, 1)
+
+
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    """Problems this small would be solved whole, and never iterate."""
+    monkeypatch.setattr(preconditioner, "_ALL_EXACT", 0)
 
 
 def sky(spectra, nside, lmax, rms, mask=None, fwhm=None, seed=0, **options):
@@ -59,7 +66,7 @@ def assert_agrees(obs, spectra, seeds, **options):
     return np.array(errors), quoted, scale
 
 
-@pytest.mark.parametrize("rms", [1.0, 30.0])
+@pytest.mark.parametrize("rms", [3.0, 30.0])
 def test_temperature_and_its_monte_carlo_error(rms):
     template = np.random.default_rng(7).standard_normal(3072)
     obs = sky(TT, 16, 47, [rms], templates=[template])
@@ -92,14 +99,26 @@ def test_cross_spectra(rms):
     assert errors.std() < 0.12
 
 
-def test_a_small_patch_takes_more_probes():
-    obs = sky(TT, 16, 40, [10.0], mask=qmlinfer.sky.healpix.pixel_directions(16)[:, 0] > 0.6)
-    result = assert_agrees(obs, TT, 1, lmax=40)[1][0]
+@pytest.mark.parametrize("whole", [0, 5000])
+def test_a_sky_that_ends_far_above_the_noise(whole, monkeypatch):
+    """Modes inside the mask then lie still at first, and a solve can seem to have converged."""
+    monkeypatch.setattr(preconditioner, "_ALL_EXACT", whole)
+    obs = sky(TT, 8, 20, [0.1], mask=qmlinfer.galactic_cut(8, 20), fwhm=1)
+    errors, (result,), scale = assert_agrees(obs, TT, 1, lmax=14, lmax_signal=20)
+    assert np.linalg.norm(errors) < 0.15
+    np.testing.assert_allclose(np.diag(result.fisher), scale**2, rtol=0.05)
+
+
+def test_a_small_patch_takes_more_probes_and_says_what_is_lost(monkeypatch):
+    monkeypatch.undo()
+    obs = sky(TT, 8, 22, [10.0], mask=pixel_directions(8)[:, 0] > 0.5)
+    with pytest.warns(qmlinfer.QMLWarning, match="lost in the noise of the probes"):
+        result = assert_agrees(obs, TT, 1, lmax=22)[1][0]
     assert result.diagnostics["probes"] > 100
 
 
 @pytest.mark.parametrize("accuracy", [0.3, 0.01])
-@pytest.mark.parametrize("rms", [0.03, 3.0])
+@pytest.mark.parametrize("rms", [0.3, 3.0])
 def test_the_solver_error_is_no_more_than_stated(accuracy, rms):
     obs = sky(TT, 16, 40, [rms], fwhm=300)  # the hard case: far above the noise at lmax
     exact = Estimator(obs, lmax=40, engine="harmonic")

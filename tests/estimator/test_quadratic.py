@@ -165,6 +165,7 @@ def test_a_job_too_large_is_refused_with_its_size():
         ({"lmax_signal": 5}, "lmax <= lmax_signal"),
         ({"lmin": 0}, "2 <= lmin"),
         ({"remove_below": 30}, "leaves nothing"),
+        ({"seed": None}, "seed must be"),
         ({"engine": "fast"}, "not 'fast'"),
         ({"engine": "iterative", "accuracy": 0}, "accuracy"),
         ({"cross": sky(8)}, "are the same"),

@@ -39,7 +39,7 @@ def channel(maps=0.0, npix=768, **options):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"beam": qmlinfer.gaussian_beam(300, 30)}, "channels 1 and 2 have different beams"),
+        ({"beam": qmlinfer.gaussian_beam(300, 30)}, "channels 0 and 1 have different beams"),
         ({"pixel_window": False}, "different beams or pixel windows"),
         ({"npix": 192}, "different pixels"),
         ({"maps": np.zeros((2, 1))}, "different fields"),
@@ -71,3 +71,11 @@ def test_simulated_skies_have_the_covariance_of_the_model(noise):
     white = np.linalg.solve(root, skies[:, obs.mask].T)
     residual = (white @ white.T / 4000 - np.eye(len(white))) * 4000**0.5
     assert residual.std() == pytest.approx(1, abs=0.04) and np.abs(residual).max() < 5
+
+
+def test_noise_from_one_seed_is_not_taken_for_independent():
+    one, two = (add_noise(channel(), rms, rng=1) for rms in (2, 3))
+    with pytest.raises(InputError, match="channels 0 and 1 had noise added from the same seed"):
+        qmlinfer.combine([one, two])
+    with pytest.raises(InputError, match="same seed"):
+        qmlinfer.Estimator(one, cross=two, lmax=9)

@@ -78,3 +78,24 @@ def test_impossible_requests_are_refused(options, message):
     fine = Observation(np.zeros(len(MASK)), noise=WhiteNoise(1), beam=beam)
     with pytest.raises(InputError, match=message):
         downgrade(fine, **COARSE | options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_pure_e_stays_free_of_b_or_else_there_is_a_warning():
+    spectra = {"EE": brute.toy_spectra(40)["EE"]}
+    mask, noise = qmlinfer.galactic_cut(16, 10), WhiteNoise(0.5)
+    fine = Observation(np.zeros((2, 3072)), mask=mask, noise=noise)
+    skies = qmlinfer.simulate(fine, spectra, lmax=40, rng=0, size=8)
+    options = {"nside": 8, "fwhm_arcmin": 1320}
+    coarse = [downgrade(fine.with_maps(sky), **options, rng=i) for i, sky in enumerate(skies)]
+    results = qmlinfer.Estimator(coarse[0], lmax=23).compress_many(
+        spectra, [c.maps for c in coarse]
+    )
+    design = np.array([results[0].mean({name: spectra["EE"]}) for name in ("EE", "BB")])
+    design = results[0].whitener @ design.T
+    sigma = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
+    amplitudes = np.linalg.pinv(design) @ results[0].whitener @ np.mean([r.y for r in results], 0)
+    assert np.all(np.abs(amplitudes - [1, 0]) < 3 * sigma / 8**0.5)
+
+    with pytest.warns(qmlinfer.QMLWarning, match="turns E into B"):
+        downgrade(fine.with_maps(skies[0]), **options, threshold=0.7)

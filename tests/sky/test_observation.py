@@ -1,4 +1,5 @@
 import brute
+import healpy as hp
 import numpy as np
 import pytest
 from cases import make_case
@@ -31,6 +32,9 @@ NOT_POSITIVE = np.eye(48) - 2 * np.eye(48)[5] * np.eye(48)[5, :, None]
         ({"templates": [MAP[:12]]}, "templates must have shape"),
         ({"templates": [MAP * np.inf]}, "non-finite"),
         ({"directions": np.ones((48, 3))}, "unit vectors"),
+        ({"pixel_window": 1}, "True, False, an Nside"),
+        ({"beam": [np.arange(9), np.ones(9)]}, "holds multipoles"),
+        ({"noise": WhiteNoise("low")}, "real numbers"),
         ({"convention": "iau?"}, "convention"),
     ],
 )
@@ -78,3 +82,19 @@ def test_iau_maps_noise_and_templates_are_converted(noise):
     iau = Observation(obs.maps * flip, noise=flipped, templates=obs.templates * flip, **options)
     expected = qmlinfer.compress(obs, spectra, lmax=6).y
     np.testing.assert_allclose(qmlinfer.compress(iau, spectra, lmax=6).y, expected, rtol=1e-9)
+
+
+def test_a_mask_may_be_given_as_a_masked_array_or_as_huge_noise():
+    seen = np.arange(48) % 3 > 0
+    obs = Observation(MAP, mask=np.ma.array(np.ones(48), mask=~seen), noise=WhiteNoise(1))
+    assert np.array_equal(obs.mask[0], seen)
+    for huge in (1e9, np.inf):
+        with pytest.warns(QMLWarning, match="^16 values"):
+            obs = Observation(MAP, noise=WhiteNoise(np.where(seen, 2, huge)))
+        assert np.array_equal(obs.mask[0], seen)
+
+
+def test_healpys_polarised_beam_is_accepted():
+    beam = hp.gauss_beam(0.3, 6, pol=True)
+    obs = Observation([MAP] * 3, noise=WhiteNoise(1), beam=beam, pixel_window=False)
+    np.testing.assert_allclose(obs.transfer(6), beam[:, :3])

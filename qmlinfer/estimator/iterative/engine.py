@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._types import Array, Progress, StrPath
-from ...errors import InputError
+from ...errors import ConvergenceError, InputError
 from ...parallel import Executor
 from ...resources import thread_map
 from ...sky.modes import per_mode
@@ -23,6 +23,8 @@ from .probes import Probe, Prober, average, choose_period, coupling_kernel, sche
 from .solver import Solver
 
 logger = logging.getLogger(__name__)
+
+_MOST_ROUNDS = 10_000
 
 
 class IterativeFilter(Filter):
@@ -119,6 +121,11 @@ class IterativeEngine(Engine):
             response, covariance, scatter = self._matrices(prober, powers)
             error = _monte_carlo_error(variance, np.einsum("slsl->sl", covariance))
             rounds, wanted = wanted, math.ceil(wanted * (error / self._accuracy) ** 2)
+            if wanted > _MOST_ROUNDS:
+                raise ConvergenceError(
+                    f"the Monte Carlo error is {error:.2g} sigma, and would take {wanted} rounds "
+                    f"of probes to reach {self._accuracy}. Use an exact engine, or less accuracy."
+                )
 
         diagnostics = {
             "solver_error": math.hypot(*(p.error for p in probes), *(f.error for f in filters)),
@@ -131,7 +138,13 @@ class IterativeEngine(Engine):
             "sigma, from %(probes)d probes",
             diagnostics,
         )
-        return Moments(mean, response, _safe_covariance(covariance, variance, scatter), diagnostics)
+        covariance, raised = _safe_covariance(covariance, variance, scatter)
+        doubt = (
+            f"{raised} modes of F are lost in the noise of the probes, as on a small sky. Fitted "
+            "parameters hold, but chi^2, its degrees of freedom and narrow band powers do not. "
+            "Use wide bands, a smaller accuracy, or an exact engine."
+        )
+        return Moments(mean, response, covariance, diagnostics, [doubt] if raised else [])
 
     def _run(self, prober: Prober, rounds: range) -> Iterator[tuple[int, Probe]]:
         """Yield these rounds' probes with their offsets, running only those not yet done."""
@@ -183,16 +196,18 @@ def _monte_carlo_error(variance: Array, sampling: Array) -> float:
     return math.sqrt(np.max(total / np.maximum(count, 1)))
 
 
-def _safe_covariance(covariance: Array, variance: Array, scatter: Array) -> Array:
-    """Add the Monte Carlo variance, and raise the eigenvalues that are lost in the noise of F."""
+def _safe_covariance(covariance: Array, variance: Array, scatter: Array) -> tuple[Array, int]:
+    """Add the Monte Carlo variance, and raise and count the eigenvalues lost in the noise of F."""
     matrix = covariance.reshape(variance.size, -1).copy()
-    seen = np.flatnonzero(np.diag(matrix) > 1e-290)
+    seen, lost = np.flatnonzero(np.diag(matrix) > 1e-290), np.flatnonzero(np.diag(matrix) < 0)
+    matrix[lost] = matrix[:, lost] = 0
     matrix[seen, seen] += variance.ravel()[seen]
     inside, sigma = np.ix_(seen, seen), np.sqrt(np.diag(matrix)[seen])
     scale = np.outer(sigma, sigma)
     correlation, noise = matrix[inside] / scale, scatter.reshape(matrix.shape)[inside] / scale
     floor = 2 * np.linalg.norm(noise) / math.sqrt(len(seen))  # the edge of Wigner's semicircle
-    if lapack.dpotrf(correlation - floor * np.eye(len(seen)))[1]:
-        values, vectors = np.linalg.eigh(correlation)
-        matrix[inside] = (vectors * np.maximum(values, floor)) @ vectors.T * scale
-    return matrix.reshape(covariance.shape)
+    if not lapack.dpotrf(correlation - floor * np.eye(len(seen)))[1]:
+        return matrix.reshape(covariance.shape), len(lost)
+    values, vectors = np.linalg.eigh(correlation)
+    matrix[inside] = (vectors * np.maximum(values, floor)) @ vectors.T * scale
+    return matrix.reshape(covariance.shape), len(lost) + int(np.sum(values < floor))

@@ -21,6 +21,7 @@ from ..engine import cholesky
 from ..harmonic import signal_to_noise_matrix
 
 _EXACT_MODES = 2500
+_ALL_EXACT = 5000  # a problem of no more modes is solved whole
 # A blob's harmonics are a Kaiser window, which is exp(-l^2 / 2 s^2) made to end with the least
 # ringing. These numbers were tuned on Planck's mask.
 _FINEST = 0.45  # s of the finest blobs, over the last l with a signal-to-noise of 4
@@ -37,25 +38,40 @@ class _Level(NamedTuple):
 
 
 class Preconditioner:
-    """The sum of a diagonal, an exact block at low l, and the blobs of every size."""
+    """The sum of a diagonal, an exact block at low l, and the blobs of every size.
+
+    Attributes
+    ----------
+    cliff
+        The most by which the signal-to-noise falls within a tenth in l. Where the sky ends far
+        above the noise, the mask holds modes that no blob spans, and they are this much slower.
+    """
 
     def __init__(self, channel: Channel, root: Array) -> None:
         fields, depth = channel.fields, channel.noise_power * channel.mask.mean(axis=1)
+        whole = fields * len(root) ** 2 <= _ALL_EXACT
         exact_lmax = min(math.isqrt(_EXACT_MODES // fields) - 2, channel.lmax // 3)
+        exact_lmax = channel.lmax if whole else exact_lmax
         block = signal_to_noise_matrix(channel, root[: exact_lmax + 1], exact_lmax)[0].T
         block[np.diag_indices_from(block)] += 1
         self._exact = lapack.dpotri(cholesky(block), lower=True, overwrite_c=True)[0]
+        self._diagonal, self._levels, self.cliff = np.zeros_like(root), list[_Level](), 0.0
+        if whole:
+            return
         self._diagonal = np.linalg.inv(np.eye(fields) + root.mT @ (root / depth[:, None]))
 
         # Blobs are Wiener filtered, so that they ask for no power where the sky has none.
         wiener = self._diagonal @ root.mT / depth
         ratio = np.sum(root**2, axis=2) / depth
-        self._levels: list[_Level] = []
+        ell = np.arange(exact_lmax + 1, len(root))
+        later = np.pad(ratio, ((0, len(root)), (0, 0)))[ell + ell // 10 + 1]
+        cliffs = np.max(ratio[ell] / (1 + later), axis=0)
+        self.cliff = float(cliffs.max())
         for field in range(fields):
             scale = _FINEST * np.flatnonzero(ratio[:, field] > 4).max(initial=0)
             count = max(math.ceil(math.log2(max(scale, 1) / max(exact_lmax / 2.5, 2))), 0)
             scales = scale / 2.0 ** np.arange(count)
-            if ratio[-1, field] > 20:  # a sky cut off well above the noise has sharper modes too
+            if cliffs[field] > 50:
                 scales = np.append(np.sqrt(2) * scale, scales)
             self._levels += _levels(channel, field, scales, root, wiener[:, :, field], depth[field])
 

@@ -1,5 +1,6 @@
 """C^-1 by preconditioned conjugate gradients on K, stopped by the error in y."""
 
+import math
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -100,7 +101,9 @@ class Solver:
                 filtered = mix_fields(self._to_filtered, amplitudes)
                 filtered += mix_fields(self._jacobi, residual)
                 history.append(self._statistics(filtered, probe))
-                error = _remaining_error(history, energies)
+                # Slow modes can lie still while the rest settle, but they show in the residual.
+                unseen = abs(energies[-1]) * self._precondition.cliff / self.channel.lmax
+                error = max(_remaining_error(history, energies), math.sqrt(unseen))
                 if error <= tolerance:
                     explained = np.vdot(amplitudes, target + residual)
                     return Solution(filtered, float(explained), error, iteration)

@@ -65,14 +65,15 @@ def _job(
 ) -> Iterator["Job"]:
     with terminal() as bars:
         from ..pipeline.job import open_job
+        from ..pipeline.outputs import DryRunOver
 
         with open_job(
-            config, overrides or [], output=output, force=force, progress=bars, writing=not dry_run
+            config, overrides or [], output=output, force=force, progress=bars, dry_run=dry_run
         ) as job:
-            if dry_run:
+            try:
+                yield job
+            except DryRunOver:
                 print("\n".join(job.describe()))
-                raise typer.Exit
-            yield job
 
 
 def _show(job: "Job", results: "Results") -> None:
@@ -208,7 +209,9 @@ def forecast(
 @app.command()
 def simulate(
     config: Config,
-    skies: Annotated[int, Option("-n", "--skies", min=1, help="How many.")] = 1,
+    skies: Annotated[
+        int | None, Option("-n", "--skies", min=1, help="How many: by default 1, or 500 to check.")
+    ] = None,
     check_fisher: Annotated[
         bool, Option("--check-fisher", help="Write nothing, but check F against the skies.")
     ] = False,
@@ -224,9 +227,9 @@ def simulate(
         from ..pipeline import studies
 
         if not check_fisher:
-            studies.simulate(job, skies)
+            studies.simulate(job, skies or 1)
             return _finish(job)
-        found = studies.check_fisher(job, skies)
+        found = studies.check_fisher(job, skies := skies or 500)
         print(f"Simulated less computed, over {skies} skies, in standard errors (rms 1 is right):")
         for name, pulls in (
             ("mean", found.mean_deviation),

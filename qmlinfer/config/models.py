@@ -4,7 +4,6 @@ from .._types import Spectra
 from ..errors import InputError
 from ..inference.model import Model
 from ..inference.priors import Normal, Prior, Uniform
-from ..io.record import note
 from ..io.spectra import read_spectra
 from ..theory.base import Theory
 from ..theory.camb import CAMB
@@ -29,7 +28,6 @@ def fiducial_spectra(config: Config, model: Model | None = None) -> Spectra:
     Inside `io.record.recording()`, the file and how it was understood are recorded.
     """
     if config.fiducial is None:
-        note("fiducial", "the theory at the reference values")
         return (model or build_model(config)).spectra({}, config.lmax_signal)
     with blaming("fiducial"):
         options = config.fiducial.options("file")

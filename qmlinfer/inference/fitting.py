@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
 from .._types import Array, Spectra
 from ..errors import InputError, QMLWarning, warn
@@ -23,6 +24,9 @@ from .model import Model
 from .validity import effective_modes
 
 logger = logging.getLogger(__name__)
+
+# Low, because the chi-squared of few modes has a longer tail than its namesake.
+_POOR_FIT = 1e-4
 
 
 def fit(
@@ -122,6 +126,11 @@ def fit(
             f"the fit did not converge: it stopped at {result.best_fit}, short of the minimum. "
             "Start nearer, or keep the priors to where the theory is smooth and defined."
         )
+    if result.dof > 0 and (chance := chdtrc(result.dof, result.chi2)) < _POOR_FIT:
+        warn(
+            f"the fit is poor: chi^2 = {result.chi2:.1f} for {result.dof} degrees of freedom has "
+            f"a chance of {chance:.1g}. Check the beam, noise, theory, priors and `ref` values."
+        )
     return result
 
 
@@ -131,7 +140,7 @@ def _compress_quietly(estimator: Estimator, fiducial: Spectra) -> Compression:
         compression = estimator.compress(fiducial)
     for each in caught:
         if str(each.message) in compression.warnings:
-            logger.info("At this fiducial, %s", each.message)
+            logger.debug("At this fiducial, %s", each.message)
         else:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
     return compression

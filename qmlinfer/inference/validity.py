@@ -38,10 +38,10 @@ def chi_squared_doubts(fit: Fit) -> list[str]:
     """Return a message for each parameter whose chi-squared posterior should not be trusted."""
     doubts, drift = [], fit.rounds[-1].drift
     # One sigma changes the power in n modes, and with it the errors, by a share sqrt(2 / n).
-    if drift > max(3, 0.1 * np.sqrt(min(fit.modes.values()) / 2)):
+    if drift > max(0.5, 0.1 * np.sqrt(min(fit.modes.values()) / 2)):
         doubts.append(
             f"the best fit lies {drift:.1f} sigma from the fiducial spectra, which set the errors. "
-            "Compress again at the best fit, as fitting an Estimator does."
+            "Compress again at the best fit: run `qmlinfer fit`, or fit an Estimator."
         )
     for name, value in fit.best_fit.items():
         (low, high), sigma, reasons = fit.ranges[name], fit.sigma[name], []

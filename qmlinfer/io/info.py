@@ -5,16 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError, QMLWarning
-from ..estimator.result import load
 from ..sky.spectra import dl_factor
 from .beams import read_beam
 from .columns import Columns, is_map, open_columns
-from .files import file_format, locate
+from .files import locate
 from .fits import card
 from .grids import healpix_nside
 from .maps import is_direction_table, read_map, stokes_columns
@@ -22,6 +20,7 @@ from .masks import read_mask
 from .multipoles import multipole_column
 from .pixels import data_columns, read_pixels
 from .record import recording
+from .results import describe_result
 from .spectra import read_spectra
 
 
@@ -31,8 +30,8 @@ def describe(path: StrPath) -> str:
     A file that is ambiguous is described, with the setting it needs; a damaged one is refused.
     """
     path = locate(path)
-    if file_format(path) == "HDF5":
-        return "\n  ".join([str(path), *_saved(path)])
+    if lines := describe_result(path) or []:
+        return "\n  ".join([str(path), *lines])
     with open_columns(path, pixels=True) as source, warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", QMLWarning)
         if is_map(source.header) or _is_bare_map(source):
@@ -125,42 +124,3 @@ def _function_of_l(source: Columns) -> list[str]:
         points = [f"{cl[l] * dl_factor(l):.4g} at l = {l}" for l in (2, 10, 220) if l < len(cl)]
         lines.append(f"{name}: D_l in uK^2 is {', '.join(points)}")
     return [f"{'spectra' if spectra else 'table'} {title}", *lines]
-
-
-def _saved(path: Path) -> list[str]:
-    try:
-        with h5py.File(path, "r") as file:
-            marks = dict(file.attrs)
-            items = [f"{name}: {getattr(item, 'shape', 'group')}" for name, item in file.items()]
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
-        raise InputError(f"{path} is damaged or truncated ({error}). Write it again.") from error
-    if not isinstance(kind := marks.get("kind"), str) or "format_version" not in marks:
-        raise InputError(f"{path} is an HDF5 file that qmlinfer did not write. Check the path.")
-    title = (
-        f"{kind}, format version {marks['format_version']}, "
-        f"written by qmlinfer {marks.get('qmlinfer_version')}"
-    )
-    if kind != "compression":
-        return [title, *items[:20]]
-    result = load(path)
-    rows = " ".join(dict.fromkeys(name for name, _ in result.rows))
-    return [
-        title,
-        f"{rows}, l = {result.lmin}..{result.lmax}, lmax_signal = {result.lmax_signal}: "
-        f"{len(result.rows)} rows, {result.dof} degrees of freedom",
-        *_entries("settings", result.settings),
-        *_entries("diagnostics", result.diagnostics),
-        *_entries("provenance", result.provenance),
-        *(f"warning: {text}" for text in result.warnings),
-    ]
-
-
-def _entries(title: str, values: dict[str, Any]) -> list[str]:
-    """Return a record's short values on one line, and each record inside it on its own."""
-    short = [
-        f"{key} = {value:.4g}" if isinstance(value, float) else f"{key} = {value}"
-        for key, value in values.items()
-        if not isinstance(value, dict) and len(str(value)) <= 80
-    ]
-    inner = [_entries(f"{title}, {k}", v) for k, v in values.items() if isinstance(v, dict)]
-    return [f"{title}: {', '.join(short)}"] * bool(short) + [x for lines in inner for x in lines]

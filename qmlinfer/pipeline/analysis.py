@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from .._types import StrPath
 from ..config import dump_config
 from ..config.models import true_params
 from ..config.section import blaming
-from ..errors import InputError, warn
+from ..errors import InputError, QMLWarning, warn
 from ..estimator.bandpowers import band_powers
 from ..estimator.points import BandPowers
 from ..estimator.result import Compression, load
@@ -24,10 +25,10 @@ from ..inference.validity import check_chi_squared
 from ..io.bandpowers import write_band_powers
 from ..io.chains import read_chain, write_chain
 from ..sky.spectra import spectra_of
-from ..storage import fingerprint, write_text
+from ..storage import write_text
 from .job import Job
-from .outputs import difference
-from .settings import MODEL, settings_of
+from .saved import digest, require_no_other
+from .settings import MODEL, difference, settings_of, within
 
 logger = logging.getLogger(__name__)
 
@@ -47,11 +48,9 @@ def compress(job: Job) -> Compression:
     """Compress at the fiducial, and write the band powers."""
     with job.outputs.making(**_stages(job, "compression", "bandpowers")):
         if job.outputs.has(".fit.json"):
-            raise InputError(
-                f"{job.outputs.path('.qml.h5')} has been recompressed at a best fit. Use --force "
-                "to go back to the first fiducial, or -o for another root."
-            )
+            job.outputs.replace("compression", ", and has been recompressed at a best fit")
         compression = _compression(job)
+        _repeat_warnings(compression)
         _write_band_powers(job, compression)
     return compression
 
@@ -60,8 +59,9 @@ def fit(job: Job) -> Fit:
     """Fit, recompressing at the best fit until that is the fiducial."""
     with job.outputs.making(**_stages(job, "compression", "bandpowers", "fit")):
         result = _fit(job)
-    if job.config.likelihood.kind == "chi2":
-        check_chi_squared(result)
+    if (kind := job.config.likelihood.kind) != "chi2":
+        logger.info("This fit is of the chi-squared: `run` and `sample` use likelihood: %s", kind)
+    check_chi_squared(result)
     return result
 
 
@@ -81,25 +81,24 @@ def run(job: Job) -> Results:
 
 def sample(job: Job, source: StrPath | None = None) -> Results:
     """Sample from a saved compression, by default the root's own. No map is read."""
-    outputs, model = job.outputs, job.free_model
+    outputs, config, model = job.outputs, job.config, job.free_model
     compression = load(source or outputs.path(".qml.h5"))
     if source is None:
         _require_same_maps(job)
-    elif outputs.has(".qml.h5") and fingerprint(load(outputs.path(".qml.h5")).y) != fingerprint(
-        compression.y
-    ):
-        raise InputError(f"{outputs.root} has a compression of its own. Use -o for another root.")
+    else:
+        require_no_other(outputs, compression)
+        if config.estimator and config.estimator.lmax != compression.lmax:
+            warn(f"{source} has lmax = {compression.lmax}, and `estimator` is not used.")
     _repeat_warnings(compression)
 
-    chain = settings_of(job.config, *_CHAIN)
-    if not outputs.has(".qml.h5"):
-        chain["sha256 of the compression"] = fingerprint(compression.y)
-    with outputs.making(chain=chain):
-        select = job.config.likelihood.selection
-        if outputs.has(".fit.json") and outputs.settings("fit") == settings_of(job.config, *_FIT):
-            saved = load_fit(outputs.path(".fit.json"))  # the start that `run` would use
-        else:
-            saved = None
+    with outputs.making(chain=settings_of(config, *_CHAIN)):
+        saved = load_fit(outputs.path(".fit.json")) if outputs.has(".fit.json") else None
+        ours = outputs.settings("fit") == settings_of(config, *_FIT)
+        if not (
+            saved and ours and saved.converged and saved.identity["data"] == digest(compression)
+        ):
+            saved = None  # else it is the start that `run` would use
+        select = config.likelihood.selection
         best = fitting.fit(compression, model, select=select, resume=saved, executor=job.executor)
         results = Results(compression, best, _chain(job, best))
         _draw_triangle(job, results.chain)
@@ -126,22 +125,28 @@ def _stages(job: Job, *names: str) -> dict[str, dict[str, Any]]:
 
 def _compression(job: Job) -> Compression:
     """Return the saved compression, or else make it at the first fiducial."""
-    if job.outputs.has(".qml.h5"):
-        logger.info("Using the compression in %s", job.outputs.path(".qml.h5"))
-        compression = load(job.outputs.path(".qml.h5"))
-        _repeat_warnings(compression)
-        return compression
-    compression = job.estimator.compress(job.fiducial)
-    job.outputs.begin("compression")
+    outputs = job.outputs
+    logger.info("%s", "\n".join(job.notes))
+    if outputs.has(".qml.h5"):
+        compression = load(outputs.path(".qml.h5"))
+        outputs.require_source("compression", digest(compression))
+        if outputs.has(".qml.h5"):
+            logger.info("Using the compression in %s", outputs.path(".qml.h5"))
+            return compression
+    # Its doubts are stored in it, and may be gone at a better fiducial.
+    fiducial = job.fiducial
+    with warnings.catch_warnings(action="ignore", category=QMLWarning):
+        compression = job.estimator.compress(fiducial)
     _save(job, compression)
     return compression
 
 
-def _save(job: Job, compression: Compression) -> None:
+def _save(job: Job, compression: Compression, *earlier: Compression) -> None:
+    """Write a compression. After a kill the file may be this one or the `earlier`."""
+    job.outputs.begin("compression", *map(digest, (compression, *earlier)))
     inputs = {"files": job.hashes, "notes": job.notes, "config": dump_config(job.config)}
-    replace(compression, provenance=compression.provenance | inputs).save(
-        job.outputs.path(".qml.h5")
-    )
+    saved = replace(compression, provenance=compression.provenance | inputs)
+    saved.save(job.outputs.path(".qml.h5"))
 
 
 def _repeat_warnings(compression: Compression) -> None:
@@ -150,21 +155,27 @@ def _repeat_warnings(compression: Compression) -> None:
 
 
 def _fit(job: Job) -> Fit:
-    outputs, first = job.outputs, _compression(job)
+    outputs, latest = job.outputs, _compression(job)
+    resume = load_fit(outputs.path(".fit.json")) if outputs.has(".fit.json") else None
+    if resume and not resume.converged:
+        for stage in {"filtered", "chain"} - outputs.wanted:
+            outputs.replace(stage, ", at a fiducial that had not converged")
 
     def save(result: Fit) -> None:
-        outputs.begin("fit")
-        if result.unselected is not first:
+        nonlocal latest
+        if result.unselected is not latest:
             outputs.discard("bandpowers", "filtered", "chain", "report")
-            _save(job, result.unselected)
+            _save(job, result.unselected, latest)
+            latest = result.unselected
+        outputs.begin("fit")
         result.save(outputs.path(".fit.json"))
 
     result = fitting.fit(
         job.estimator,
         job.free_model,
-        compression=first,
+        compression=latest,
         select=job.config.likelihood.selection,
-        resume=load_fit(outputs.path(".fit.json")) if outputs.has(".fit.json") else None,
+        resume=resume,
         on_round=save,
         executor=job.executor,
         **job.config.fit.options(),
@@ -181,12 +192,13 @@ def _points(job: Job, compression: Compression) -> BandPowers:
 def _write_band_powers(job: Job, compression: Compression) -> None:
     if not job.outputs.has(".bandpowers.txt"):
         points = _points(job, compression)
-        job.outputs.begin("bandpowers")
+        job.outputs.begin("bandpowers", digest(compression))
         write_band_powers(points, job.outputs.root)
 
 
 def _chain(job: Job, best: Fit) -> Chain:
     outputs, config = job.outputs, job.config
+    outputs.require_source("chain", digest(best.unselected))
     if outputs.has(".constraints.txt") and (chain := read_chain(outputs.root)).converged:
         logger.info("Using the chain in %s", outputs.path("_1.txt"))
         for message in chain.diagnostics.get("warnings", []):
@@ -199,7 +211,7 @@ def _chain(job: Job, best: Fit) -> Chain:
         "progress": job.progress,
     }
     likelihood = _likelihood(job, config.likelihood.kind, best.compression)
-    outputs.begin("chain")
+    outputs.begin("chain", digest(best.unselected))
     checkpoint, options = outputs.path(".checkpoint.h5"), config.sampler.options()
     chain = sampling.sample(
         likelihood, job.model, start=best, checkpoint=checkpoint, **shared, **options
@@ -207,10 +219,12 @@ def _chain(job: Job, best: Fit) -> Chain:
     if config.likelihood.reweight:
         chain = reweight(chain, _likelihood(job, "exact", best.unselected), job.model, **shared)
     outputs.discard("report")
-    for ending in (".constraints.txt", ".triangle.png"):
-        outputs.path(ending).unlink(missing_ok=True)
+    for path in outputs.files("chain"):
+        if path.suffixes[-2:-1] in ([".constraints"], [".triangle"]):
+            path.unlink()  # of a shorter chain
     write_chain(chain, outputs.root)
-    write_text(outputs.path(".constraints.txt"), chain.summary() + "\n")
+    doubts = "".join(f"# Warning: {message}\n" for message in job.warnings)
+    write_text(outputs.path(".constraints.txt"), f"{doubts}{chain.summary()}\n")
     return chain
 
 
@@ -223,10 +237,9 @@ def _likelihood(job: Job, kind: str, compression: Compression) -> Likelihood:
 
 def _require_same_maps(job: Job) -> None:
     """Refuse a config whose maps or estimator are not those of the root's compression."""
-    given = [key for key in ("data", "estimator") if getattr(job.config, key)]
-    made = job.outputs.settings("compression")
-    old = {key: value for key, value in (made or {}).items() if key.split(".")[0] in given}
-    if made is not None and old != (new := settings_of(job.config, *given)):
+    given = ("data", "channels", "estimator", "fiducial") if job.config.data else ()
+    made, new = job.outputs.settings("compression"), settings_of(job.config, *given)
+    if made is not None and (old := within(made, *given)) != new:
         raise InputError(
             f"{job.outputs.path('.qml.h5')} was made with {difference(old, new)}. Compress again, "
             "or name that file with --compression to use it as it is."
@@ -248,13 +261,14 @@ def _draw(job: Job, results: Results) -> None:
     if outputs.has(".report.html") and all(path.exists() for path in images.values()):
         return
     logger.info("Drawing the figures and the report")
-    write_text(outputs.path(".config.yaml"), dump_config(job.config))
     chosen = job.config.bandpowers.options()
     points = _points(job, compression) if chosen else plots.plotted_points(compression)
     plots.save(plots.spectrum(points, best.spectra, label="Best fit"), images["spectrum"])
     _draw_triangle(job, chain)
     filtered = job.estimator.filtered_map(compression.fiducial)
     outputs.begin("report")
+    if not outputs.is_input(path := outputs.path(".config.yaml")):
+        write_text(path, dump_config(job.config))
     plots.write_report(
         outputs.path(".report.html"),
         compression,

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -100,6 +100,7 @@ class Job:
     def map_settings(self, *keys: str) -> dict[str, Any]:
         """Return what a compression at the first fiducial depends on, and these `keys`."""
         theory = self.config.fiducial is None or any(c.simulate for c in self.config.data)
+        self.outputs.protect(self.hashes)
         return settings_of(self.config, *MAPS, *MODEL * theory, *keys, hashes=self.hashes)
 
 
@@ -111,18 +112,18 @@ def open_job(
     output: StrPath | None = None,
     force: bool = False,
     progress: Progress | None = None,
-    writing: bool = True,
+    dry_run: bool = False,
 ) -> Iterator[Job]:
-    """Yield the job of a config file, with its workers and, if `writing`, its root held."""
+    """Yield the job of a config file, with its workers started and its root held."""
     settings = load_config(config, overrides)
     if output is not None:
         settings = settings.model_copy(update={"output": str(output)})
-    with executor(settings.workers) as pool, ExitStack() as stack:
-        job = Job(settings, Outputs(settings.output, force=force), pool, progress)
-        if writing:
-            stack.enter_context(job.outputs.opened())
-        stack.enter_context(_noting_warnings(job.warnings))
-        yield job
+    with executor(settings.workers) as pool:
+        outputs = Outputs(settings.output, force=force, dry_run=dry_run)
+        outputs.protect([config])
+        job = Job(settings, outputs, pool, progress)
+        with outputs.opened(), _noting_warnings(job.warnings):
+            yield job
 
 
 @contextmanager

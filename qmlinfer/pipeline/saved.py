@@ -10,30 +10,46 @@ from ..config.models import true_params
 from ..errors import InputError
 from ..estimator.bandpowers import band_powers
 from ..estimator.points import BandPowers
-from ..estimator.result import load
+from ..estimator.result import Compression, load
 from ..inference.fit_result import load_fit
 from ..io.bandpowers import write_band_powers
 from ..io.chains import chain_files, read_chain
 from ..io.sacc import write_sacc
 from ..storage import fingerprint
 from .outputs import Outputs
+from .settings import MODEL, within
+
+_CONFIG = (".yaml", ".yml")
+_MAIN_FILES = (".qml.h5", ".fit.json", "_1.txt", ".paramnames")
+
+
+def digest(compression: Compression) -> str:
+    """Return what tells a compression from every other."""
+    return fingerprint(compression.y)
+
+
+def require_no_other(outputs: Outputs, compression: Compression) -> None:
+    """Refuse to put one compression's results beside another."""
+    if outputs.has(".qml.h5") and digest(load(outputs.path(".qml.h5"))) != digest(compression):
+        raise InputError(f"{outputs.root} has a compression of its own. Use -o for another root.")
 
 
 def find_root(source: StrPath) -> Outputs:
     """Return the run that a root, a config, or one of the run's main files stands for."""
-    text = str(source)
-    if text.endswith((".yaml", ".yml")):
+    if (text := str(source)).endswith(_CONFIG):
         return Outputs(load_config(source).output)
-    endings = (".qml.h5", ".fit.json", "_1.txt", ".paramnames")
-    return Outputs(next((text.removesuffix(e) for e in endings if text.endswith(e)), text))
+    return Outputs(next((text.removesuffix(e) for e in _MAIN_FILES if text.endswith(e)), text))
 
 
 def saved_band_powers(
     source: StrPath, output: StrPath | None, *, sacc: bool, force: bool, **options: Any
 ) -> BandPowers:
     """Return a saved compression's band powers; with an `output`, write and draw them too."""
-    direct = Path(source).is_file() and Path(source).suffix not in (".yaml", ".yml")
+    direct = Path(source).is_file() and not str(source).endswith(_CONFIG + _MAIN_FILES)
     compression = load(source if direct else find_root(source).path(".qml.h5"))
+    if str(source).endswith(_CONFIG):
+        overridden = ("edges", "width") if {"edges", "width"} & set(options) else ()
+        options = load_config(source).bandpowers.options(*overridden) | options
     points = band_powers(compression, **options)
     if output is None:
         if sacc:
@@ -42,14 +58,12 @@ def saved_band_powers(
 
     from .. import plots
 
-    outputs, digest = Outputs(output, force=force), fingerprint(compression.y)
-    if outputs.has(".qml.h5") and fingerprint(load(outputs.path(".qml.h5")).y) != digest:
-        raise InputError(f"{outputs.root} has a compression of its own. Choose another root.")
+    outputs = Outputs(output, force=force)
+    require_no_other(outputs, compression)
+    outputs.require_source("bandpowers", digest(compression))
     settings = {f"bandpowers.{key}": value for key, value in options.items()}
-    if not outputs.has(".qml.h5"):
-        settings["sha256 of the compression"] = digest
     with outputs.opened(), outputs.making(bandpowers=settings):
-        outputs.begin("bandpowers")
+        outputs.begin("bandpowers", digest(compression))
         if sacc:
             write_sacc(points, outputs.path(".sacc.fits"))
         write_band_powers(points, outputs.root, matrices=True)
@@ -95,6 +109,9 @@ def redraw(
     if run.has(".qml.h5"):
         compression = load(run.path(".qml.h5"))
         fit = load_fit(run.path(".fit.json")) if run.has(".fit.json") else None
+        models = [within(run.settings(stage), *MODEL) for stage in ("fit", "chain")]
+        if chain is not None and models[0] != models[1]:
+            fit = None  # `sample` has since been given another model
         chosen = config.bandpowers.options() if config else {}
         points = band_powers(compression, **chosen) if chosen else plots.plotted_points(compression)
         theory, label = (fit.spectra, "Best fit") if fit else (compression.fiducial, "Fiducial")

@@ -7,9 +7,10 @@ from typing import Any
 from ..config import Config
 from ..io.public import PREFIX
 
+Settings = Mapping[str, Any]
+
 # Raising a limit lets a run go on, and these others change no number.
-_NEUTRAL = ("fit.max_rounds", "sampler.max_steps", "sampler.checkpoint_seconds")
-_NEUTRAL_ENDINGS = (".latex", ".proposal")
+_NEUTRAL = (".max_rounds", ".max_steps", ".checkpoint_seconds", ".proposal", ".latex")
 
 MAPS = ("data", "channels", "estimator", "fiducial", "seed")
 MODEL = ("theory", "params")
@@ -24,15 +25,12 @@ def settings_of(
     Defaults are left out, so that keys added to the schema do not look like changes.
     """
     values = config.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
+    # Defaults aside, a theory may have no keys at all, and is still another theory.
+    values["theory"] = config.theory.model_dump(mode="json", exclude_none=True)
     if len(config.data) == 1:
         values["data"] = values["data"][0]
-    settings = {
-        name: value
-        for name, value in _flattened(values, "")
-        if any(name == key or name.startswith(f"{key}.") for key in keys)
-        and name not in _NEUTRAL
-        and not name.endswith(_NEUTRAL_ENDINGS)
-    }
+    chosen = within(dict(_flattened(values, "")), *keys).items()
+    settings = {name: value for name, value in chosen if not name.endswith(_NEUTRAL)}
     for path, digest in (hashes or {}).items():
         name = f"sha256 of {Path(path).name}"
         settings[name] = settings.get(name, "") + digest  # files may share a name
@@ -42,10 +40,31 @@ def settings_of(
 def _flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, list) and any(isinstance(item, dict) for item in value):
         value = dict(enumerate(value))
-    if isinstance(value, dict):
+    if isinstance(value, dict) and value:
         for key, item in value.items():
             yield from _flattened(item, f"{name}.{key}".lstrip("."))
     elif isinstance(value, str) and (value.startswith(PREFIX) or Path(value).is_absolute()):
         yield name, Path(value).name
     else:
         yield name, value
+
+
+def difference(old: Settings, new: Settings) -> str:
+    """Name the first settings that differ."""
+    changed = [key for key in {**new, **old} if old.get(key) != new.get(key)]
+    parts = [
+        f"other contents in {key.removeprefix('sha256 of ')}"
+        if key.startswith("sha256 of ")
+        else f"{key} = {old.get(key, 'unset')} (now {new.get(key, 'unset')})"
+        for key in changed[:3]
+    ]
+    return ", ".join(parts) + (f" and {len(changed) - 3} more changes" if changed[3:] else "")
+
+
+def within(settings: Settings | None, *keys: str) -> dict[str, Any]:
+    """Return the settings under these keys."""
+    return {
+        name: value
+        for name, value in (settings or {}).items()
+        if any(name == key or name.startswith(f"{key}.") for key in keys)
+    }

@@ -60,6 +60,13 @@ def test_compress_fit_and_run_build_on_each_other_and_match_the_api():
         assert Path(f"out/sky.{name}.png").read_bytes().startswith(b"\x89PNG")
     assert "fwhm_arcmin" in Path("out/sky.report.html").read_text()
 
+    for ending, fact in [
+        ("_1.txt", "converged"),
+        (".fit.json", "chi^2"),
+        (".bandpowers.txt", "TT"),
+    ]:
+        assert fact in command("info", f"out/sky{ending}")
+
     # The config that it saved reproduces the run, from anywhere.
     command("fit", "out/sky.config.yaml", "-o", "again/sky")
     assert qmlinfer.load_fit("again/sky.fit.json").best_fit == saved["best_fit"]
@@ -204,3 +211,7 @@ def test_start_up_loads_nothing_heavy():
     assert python("-c", f"import qmlinfer.cli; {loaded}").split() == []
     everything = "from qmlinfer import Estimator, fit, load, sample, read_map"
     assert python("-c", f"{everything}; {loaded}").split() == ["numpy"]
+
+
+def test_a_poor_fit_is_doubted():
+    assert "the fit is poor" in command("fit", "sky.yaml", "--set", "params.n=2.5")

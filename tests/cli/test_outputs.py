@@ -110,3 +110,53 @@ def test_probes_on_two_mpi_ranks_give_the_serial_result():
     serial, spread = qmlinfer.load("out/sky.qml.h5"), qmlinfer.load("mpi.qml.h5")
     for name in ("y", "response", "covariance"):
         np.testing.assert_allclose(getattr(spread, name), getattr(serial, name), rtol=1e-10)
+
+
+def other_map():
+    qmlinfer.write_map("other.fits", 1.3 * qmlinfer.read_map("sky.fits").maps)
+    return ["--set", "data.map=other.fits"]
+
+
+def test_a_chain_is_never_taken_for_that_of_another_compression():
+    command("fit", "sky.yaml", "-o", "a")
+    command("fit", "sky.yaml", "-o", "b", *other_map())
+    Path("out").mkdir()
+    shutil.copy("a.qml.h5", "out/sky.qml.h5")
+    first = command("sample", "sky.yaml")
+    shutil.copy("b.qml.h5", "out/sky.qml.h5")
+    assert "with another compression" in command("sample", "sky.yaml", status=2)
+    assert first[first.index("parameter") :] not in command("sample", "sky.yaml", "--force")
+
+    shutil.copy("b.qml.h5", "a.qml.h5")
+    assert "with another compression" in command("fit", "sky.yaml", "-o", "a", status=2)
+    Path("b.qml.h5").unlink()
+    assert "b.bandpowers.txt" in command("compress", "sky.yaml", "-o", "b", status=2)
+
+
+def test_later_stages_are_not_swept_away_by_a_fit():
+    command("compress", "sky.yaml")
+    assert "qmlinfer fit" in command("sample", "sky.yaml", "--set", "likelihood=chi2")
+    assert "qmlinfer fit" in Path("out/sky.constraints.txt").read_text()
+    command("plot", "out/sky", "--format", "pdf")
+    before = contents()
+    assert "--force" in command("fit", "sky.yaml", status=2)
+    assert "--force" in command("fit", "sky.yaml", "--dry-run", status=2)
+    assert contents() == before
+    assert "Removing the earlier results: chain" in command("fit", "sky.yaml", "--force")
+    assert sorted(contents()) == [
+        f"sky.{end}" for end in ("bandpowers.txt", "fit.json", "qml.h5", "run.json")
+    ]
+
+
+def test_inputs_named_like_results_are_safe():
+    np.savetxt("sky_53.txt", np.column_stack([np.arange(21), qmlinfer.gaussian_beam(900, 20)]))
+    args = ["sky.yaml", "--set", "data.beam=sky_53.txt", "-o", "sky", "--force"]
+    command("fit", *args)
+    assert "named like a result" in command("run", *args, status=2)
+    assert Path("sky_53.txt").exists()
+
+
+def test_a_change_of_theory_alone_is_noticed():
+    args = ["compress", "sky.yaml", "--set", "params=null"]
+    command(*args)
+    assert "theory" in command(*args, "--set", "theory=camb", status=2)

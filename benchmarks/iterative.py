@@ -12,8 +12,8 @@ import ducc0
 import numpy as np
 
 import qmlinfer
-from qmlinfer.estimator.channel import Channel
-from qmlinfer.estimator.iterative.solver import Solver
+from qmlinfer.estimator.engines.channel import Channel
+from qmlinfer.estimator.engines.iterative.solver import Solver
 from qmlinfer.resources import thread_count
 from qmlinfer.sky.healpix import rings
 from qmlinfer.sky.modes import sum_over_m

@@ -14,8 +14,6 @@ from matplotlib.figure import Figure
 
 import qmlinfer
 from qmlinfer import plots
-from qmlinfer.io.beams import read_beam
-from qmlinfer.io.maps import read_map
 
 NSIDE, LMAX_SIGNAL, LMAX = 16, 47, 30
 EDGES = [2, 3, 4, 5, 7, 10, 13, 17, 31]
@@ -45,11 +43,11 @@ MULTIPOLE, MODEL = r"Multipole $\ell$", r"$n = 1$, $Q = 18.4$ μK"
 
 def read_cobe():
     """Return the COBE table as a masked HEALPix map, so that other masks can be tried."""
-    table = read_map("public:cobe/cobe_dmr_53GHz_n16.dat", unit="uK")
+    table = qmlinfer.read_map("public:cobe/cobe_dmr_53GHz_n16.dat", unit="uK")
     pixels, npix = hp.vec2pix(NSIDE, *table.directions.T), 12 * NSIDE**2
     maps, mask, rms = np.zeros(npix), np.zeros(npix, bool), np.full(npix, np.median(table.rms))
     maps[pixels], mask[pixels], rms[pixels] = table.maps, True, table.rms
-    beam = read_beam("public:cobe/cobe_dmr_beam.dat")
+    beam = qmlinfer.read_beam("public:cobe/cobe_dmr_beam.dat")
     return {"maps": maps, "mask": mask, "rms": rms, "beam": beam}
 
 
@@ -215,7 +213,7 @@ def main():
     parser.add_argument("--format", default="pdf", choices=["pdf", "png", "svg"])
     arguments = parser.parse_args()
 
-    cobe = read_cobe()
+    cobe = qmlinfer.read_cobe()
     result = compress(observation(**cobe))
     bands = qmlinfer.band_powers(result, "sqrt", edges=EDGES, quantity="deltaT")
     with plots.style():

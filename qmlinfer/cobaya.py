@@ -4,7 +4,7 @@ from typing import Any
 
 from .errors import InputError
 from .estimator.result import load
-from .inference.kinds import compressed_likelihood
+from .inference.likelihoods.kinds import compressed_likelihood
 
 try:
     from cobaya.likelihood import Likelihood

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..sky.channels import require_independent
 from ..sky.observation import Observation
 from ..sky.spectra import dl_factor
-from .channel import Channel
+from .engines.channel import Channel
 
 # Rounding errors in y and F are about 1e-16 times the signal-to-noise of the strongest mode.
 _DOUBTFUL_SIGNAL_TO_NOISE = 1e11

@@ -14,8 +14,8 @@ from ..sky.noise import broadcast
 from ..sky.observation import Observation
 from ..sky.spectra import cov_from_spectra, spectra_of
 from . import checks
-from .channel import Channel
-from .coupling import Coupling, couple, spectrum_sums
+from .engines.channel import Channel
+from .engines.coupling import Coupling, couple, spectrum_sums
 from .result import Compression
 
 

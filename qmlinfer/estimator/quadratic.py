@@ -18,13 +18,13 @@ from ..sky.observation import Observation
 from ..sky.simulation import simulate
 from ..sky.spectra import cov_from_spectra, spectra_of, stack_spectra
 from . import checks
-from .channel import Channel
-from .coupling import spectrum_sums
-from .engine import Engine, Moments
-from .harmonic import HarmonicEngine
-from .iterative.engine import IterativeEngine
-from .pixel import PixelEngine
-from .planning import choose_plan
+from .engines.base import Engine, Moments
+from .engines.channel import Channel
+from .engines.coupling import spectrum_sums
+from .engines.harmonic import HarmonicEngine
+from .engines.iterative.engine import IterativeEngine
+from .engines.pixel import PixelEngine
+from .engines.planning import choose_plan
 from .result import Compression
 
 logger = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from .._types import Array
 from ..estimator.result import Compression
 from ..parallel import Executor
 from ..theory.base import Prediction
-from .likelihood import Likelihood, as_likelihood, require_overlap
+from .likelihoods.base import Likelihood, as_likelihood, require_overlap
 from .model import Model
 
 

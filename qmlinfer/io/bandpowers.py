@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Array, StrPath
 from .._version import __version__
-from ..estimator.points import BandPowers
+from ..estimator.bandpowers.points import BandPowers
 from ..storage import write_text
 
 FORMAT_VERSION = 1

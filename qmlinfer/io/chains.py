@@ -12,8 +12,8 @@ import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError, warn
-from ..inference.chain import Chain
 from ..inference.records import read_json
+from ..inference.sampling.chain import Chain
 from ..storage import atomic_path, fingerprint
 
 FORMAT_VERSION = 1

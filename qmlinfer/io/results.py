@@ -9,8 +9,8 @@ import h5py
 
 from ..errors import InputError
 from ..estimator.result import load
-from ..inference.coverage import load_calibration
-from ..inference.fit_result import load_fit
+from ..inference.calibration.coverage import load_calibration
+from ..inference.fitting.result import load_fit
 from .chains import read_chain
 from .files import file_format
 from .text import read_text

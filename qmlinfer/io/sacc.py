@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Array, StrPath
 from .._version import __version__
 from ..errors import InputError, warn
-from ..estimator.points import BandPowers
+from ..estimator.bandpowers.points import BandPowers
 from ..sky.spectra import dl_factor
 from ..storage import atomic_path
 

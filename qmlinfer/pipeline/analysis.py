@@ -11,17 +11,18 @@ from ..config import dump_config
 from ..config.models import true_params
 from ..config.section import blaming
 from ..errors import InputError, QMLWarning, warn
-from ..estimator.bandpowers import band_powers
-from ..estimator.points import BandPowers
+from ..estimator.bandpowers.banding import band_powers
+from ..estimator.bandpowers.points import BandPowers
 from ..estimator.result import Compression, load
-from ..inference import fitting, sampling
-from ..inference.chain import Chain
-from ..inference.exact import ExactLikelihood, require_exact
-from ..inference.fit_result import Fit, load_fit
-from ..inference.kinds import compressed_likelihood
-from ..inference.likelihood import Likelihood
-from ..inference.reweighting import reweight
-from ..inference.validity import check_chi_squared
+from ..inference.fitting import rounds
+from ..inference.fitting.result import Fit, load_fit
+from ..inference.fitting.validity import check_chi_squared
+from ..inference.likelihoods.base import Likelihood
+from ..inference.likelihoods.exact import ExactLikelihood, require_exact
+from ..inference.likelihoods.kinds import compressed_likelihood
+from ..inference.sampling import sampler
+from ..inference.sampling.chain import Chain
+from ..inference.sampling.reweighting import reweight
 from ..io.bandpowers import write_band_powers
 from ..io.chains import read_chain, write_chain
 from ..sky.spectra import spectra_of
@@ -99,7 +100,7 @@ def sample(job: Job, source: StrPath | None = None) -> Results:
         ):
             saved = None  # else it is the start that `run` would use
         select = config.likelihood.selection
-        best = fitting.fit(compression, model, select=select, resume=saved, executor=job.executor)
+        best = rounds.fit(compression, model, select=select, resume=saved, executor=job.executor)
         results = Results(compression, best, _chain(job, best))
         _draw_triangle(job, results.chain)
     return results
@@ -170,7 +171,7 @@ def _fit(job: Job) -> Fit:
         outputs.begin("fit")
         result.save(outputs.path(".fit.json"))
 
-    result = fitting.fit(
+    result = rounds.fit(
         job.estimator,
         job.free_model,
         compression=latest,
@@ -213,7 +214,7 @@ def _chain(job: Job, best: Fit) -> Chain:
     likelihood = _likelihood(job, config.likelihood.kind, best.compression)
     outputs.begin("chain", digest(best.unselected))
     checkpoint, options = outputs.path(".checkpoint.h5"), config.sampler.options()
-    chain = sampling.sample(
+    chain = sampler.sample(
         likelihood, job.model, start=best, checkpoint=checkpoint, **shared, **options
     )
     if config.likelihood.reweight:

@@ -8,10 +8,10 @@ from .._types import StrPath
 from ..config import load_config
 from ..config.models import true_params
 from ..errors import InputError
-from ..estimator.bandpowers import band_powers
-from ..estimator.points import BandPowers
+from ..estimator.bandpowers.banding import band_powers
+from ..estimator.bandpowers.points import BandPowers
 from ..estimator.result import Compression, load
-from ..inference.fit_result import load_fit
+from ..inference.fitting.result import load_fit
 from ..io.bandpowers import write_band_powers
 from ..io.chains import chain_files, read_chain
 from ..io.sacc import write_sacc

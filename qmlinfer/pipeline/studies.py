@@ -11,8 +11,9 @@ from .._types import Array, Spectra
 from ..config.models import simulated_spectra, true_params
 from ..estimator.montecarlo import MonteCarloFisher, monte_carlo_fisher
 from ..estimator.result import load
-from ..inference import calibration, forecasting
-from ..inference.coverage import Calibration
+from ..inference.calibration import trials
+from ..inference.calibration.coverage import Calibration
+from ..inference.fitting import forecasts
 from ..io.maps import write_map
 from ..sky.observation import Observation
 from ..sky.simulation import draw_alm, observe
@@ -51,13 +52,13 @@ def filtered(job: Job, skies: int | None = None) -> list[Path]:
     return outputs.files("filtered")
 
 
-def forecast(job: Job) -> forecasting.Forecast:
+def forecast(job: Job) -> forecasts.Forecast:
     """Forecast the errors at the true or reference values, and draw their ellipses."""
     from .. import plots
 
     model, select = job.free_model, job.config.likelihood.selection
     with job.outputs.making(forecast=job.map_settings(*MODEL, "likelihood")):
-        result = forecasting.forecast(
+        result = forecasts.forecast(
             job.estimator, model, at=true_params(job.config), select=select, executor=job.executor
         )
         record = {"kind": "forecast", "format_version": FORECAST_FORMAT_VERSION}
@@ -104,7 +105,7 @@ def calibrate(job: Job, skies: int, likelihoods: Sequence[str] = ()) -> Calibrat
     kinds = list(likelihoods) or [config.likelihood.kind]
     settings = job.map_settings(*MODEL, "likelihood") | {"--skies": skies, "--likelihood": kinds}
     with job.outputs.making(calibration=settings):
-        result = calibration.calibrate(
+        result = trials.calibrate(
             job.estimator,
             model,
             seed=config.seed,

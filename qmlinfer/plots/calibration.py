@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..inference.coverage import LEVELS, Calibration
+from ..inference.calibration.coverage import LEVELS, Calibration
 from .canvas import COLOURS, PAGE, Figure, math, new_figure, style
 
 _NAMES = {"chi2": r"$\chi^2$", "hamimeche_lewis": "Hamimeche-Lewis", "exact": "Exact"}

@@ -14,8 +14,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from .._types import Array
 from ..errors import InputError
-from ..inference.chain import Chain
-from ..inference.forecasting import Forecast
+from ..inference.fitting.forecasts import Forecast
+from ..inference.sampling.chain import Chain
 from .canvas import COLOURS, Figure, math, plain, style
 
 Result = Chain | Forecast

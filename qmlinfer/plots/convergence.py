@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from ..inference.chain import Chain
-from ..inference.fit_result import Fit
+from ..inference.fitting.result import Fit
+from ..inference.sampling.chain import Chain
 from .canvas import COLOURS, PAGE, Figure, math, new_figure, style
 
 # A trace is averaged in this many stretches, which keeps it legible however long the chain.

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from .._types import Spectra
 from ..errors import QMLWarning
-from ..estimator.bandpowers import band_powers
-from ..estimator.points import BandPowers, in_quantity
+from ..estimator.bandpowers.banding import band_powers
+from ..estimator.bandpowers.points import BandPowers, in_quantity
 from ..estimator.result import Compression
 from ..sky.spectra import dl_factor, stack_spectra
 from .canvas import COLOURS, PAGE, Figure, new_figure, plain, style

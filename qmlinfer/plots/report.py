@@ -11,11 +11,11 @@ from scipy.special import chdtrc
 from .._types import Array, Spectra, StrPath
 from .._version import __version__
 from ..errors import InputError
-from ..estimator.points import BandPowers
+from ..estimator.bandpowers.points import BandPowers
 from ..estimator.result import Compression, whitening_matrix
-from ..inference.chain import Chain
-from ..inference.fit_result import Fit
+from ..inference.fitting.result import Fit
 from ..inference.records import rounded, with_error
+from ..inference.sampling.chain import Chain
 from ..sky.observation import Observation
 from ..storage import write_text
 from . import contours, convergence, power, sky

@@ -7,7 +7,7 @@ from cases import make_case
 
 import qmlinfer
 from qmlinfer import ConvergenceError, Estimator, InputError
-from qmlinfer.estimator.iterative import preconditioner, probes, solver
+from qmlinfer.estimator.engines.iterative import preconditioner, probes, solver
 from qmlinfer.sky.healpix import pixel_directions
 from qmlinfer.sky.simulation import draw_alm, observe
 

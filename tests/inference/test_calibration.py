@@ -9,8 +9,8 @@ import toys
 
 import qmlinfer
 from qmlinfer import plots
-from qmlinfer.inference.coverage import Estimates
-from qmlinfer.inference.skies import Skies
+from qmlinfer.inference.calibration.coverage import Estimates
+from qmlinfer.inference.calibration.skies import Skies
 
 pytestmark = pytest.mark.filterwarnings("ignore::qmlinfer.QMLWarning")
 

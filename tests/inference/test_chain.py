@@ -7,8 +7,8 @@ from scipy.stats import norm
 
 import qmlinfer
 from qmlinfer import InputError
-from qmlinfer.inference.ensembles import measure_mixing
 from qmlinfer.inference.records import with_error
+from qmlinfer.inference.sampling.ensembles import measure_mixing
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ import toys
 
 import qmlinfer
 from qmlinfer import InputError, Model, Uniform
-from qmlinfer.inference.checkpoint import read_state
+from qmlinfer.inference.sampling.checkpoint import read_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::qmlinfer.QMLWarning")
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qmlinfer.inference.importance import SharedPoints
+from qmlinfer.inference.calibration.importance import SharedPoints
 
 
 def gaussians(centres, covariance):

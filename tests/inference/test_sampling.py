@@ -6,7 +6,7 @@ import toys
 
 import qmlinfer
 from qmlinfer import InputError, Model, Normal, QMLWarning, Uniform
-from qmlinfer.inference.ensembles import measure_mixing
+from qmlinfer.inference.sampling.ensembles import measure_mixing
 
 QUICK = {"seed": 1, "ensembles": 2, "walkers": 16, "autocorrelations": 20, "r_minus_1": 0.1}
 

@@ -1,0 +1,1 @@
+"""The three ways to compute y and F, and the choice among them."""

@@ -1,0 +1,49 @@
+"""Finished solves, kept to resume from and to start the next fiducial from."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from ...._types import Array, StrPath
+from ....storage import create_hdf5, open_hdf5
+
+FORMAT_VERSION = 1
+_KIND = "solver checkpoint"
+_MEMORY_LIMIT = 1e9
+
+
+class Entry(NamedTuple):
+    """The arrays that a solve gave, and the fingerprint of its fiducial and accuracy."""
+
+    key: str
+    arrays: dict[str, Array]
+
+
+class Memo:
+    """Entries by name: in a folder if there is one, else in memory up to a limit.
+
+    `setup` is the fingerprint of all but the fiducial. Files from another setup are passed over.
+    """
+
+    def __init__(self, folder: StrPath | None, setup: str) -> None:
+        self._folder, self._setup = None if folder is None else Path(folder).expanduser(), setup
+        self._entries: dict[str, Entry] = {}
+
+    def get(self, name: str) -> Entry | None:
+        if self._folder is None:
+            return self._entries.get(name)
+        if not (path := self._folder / f"{name}.h5").exists():
+            return None
+        with open_hdf5(path, _KIND, FORMAT_VERSION) as file:
+            if file.attrs["setup"] != self._setup:
+                return None
+            return Entry(file.attrs["key"], {key: data[...] for key, data in file.items()})
+
+    def put(self, name: str, entry: Entry) -> None:
+        if self._folder is not None:
+            with create_hdf5(self._folder / f"{name}.h5", _KIND, FORMAT_VERSION) as file:
+                file.attrs.update(setup=self._setup, key=entry.key)
+                file.update(entry.arrays)
+            return
+        held = sum(a.nbytes for each in self._entries.values() for a in each.arrays.values())
+        if name in self._entries or held < _MEMORY_LIMIT:
+            self._entries[name] = entry

@@ -1,0 +1,1 @@
+"""How far a likelihood can be trusted, from simulated skies."""

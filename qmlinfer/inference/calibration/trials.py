@@ -1,0 +1,272 @@
+"""Monte Carlo calibration: simulate many skies, and see how their posteriors hold the truth."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array, Progress
+from ...errors import ConvergenceError, InputError, warn
+from ...estimator.quadratic import Estimator
+from ...estimator.result import Compression
+from ...parallel import Executor
+from ...resources import require_memory
+from ...sky.spectra import spectra_of, stack_spectra
+from ...theory.base import Prediction
+from ..fitting.forecasts import forecast
+from ..likelihoods.exact import exact_values, require_exact
+from ..likelihoods.kinds import KINDS, compressed_likelihood
+from ..model import Model
+from ..posterior import log_likelihood
+from ..sampling.chain import Chain
+from .coverage import LEVELS, Calibration, Estimates
+from .importance import SharedPoints
+from .skies import Skies
+from .stand_in import TOLERANCE, StandIn
+
+_EFFECTIVE = 200  # points behind every posterior; the typical one has several times more
+_WORTH_A_SURROGATE = 1e-3  # seconds a point
+_CHUNK = 64
+
+
+def calibrate(
+    estimator: Estimator,
+    model: Model,
+    *,
+    seed: int,
+    likelihoods: str | Sequence[str] = "chi2",
+    skies: int = 500,
+    truth: Mapping[str, float] | None = None,
+    fiducial: str = "iterated",
+    select: Mapping[str, Any] | None = None,
+    surrogate: bool | None = None,
+    max_points: int = 16384,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Calibration:
+    """Measure each parameter's bias, scatter and coverage on simulated skies.
+
+    The skies are Gaussian, with the mask, beam and noise of the estimator's observation, and no
+    power above `lmax_signal`. Their posteriors are integrated on one shared set of points, so
+    each point costs one call of the theory and, for the exact likelihood, one factorisation.
+    Means, errors and intervals are those that a `Chain` would quote.
+
+    Parameters
+    ----------
+    estimator, model
+        The experiment, whose own map plays no part, and the theory with its priors.
+    seed
+        The same seed gives the same skies and result, whatever the executor.
+    likelihoods
+        One or more of "chi2", "hamimeche_lewis" and "exact", all on the same skies.
+    skies, truth
+        How many skies, and their parameters, if not the model's reference values.
+    fiducial
+        "iterated": `fit` recompresses each sky until its own best fit is its fiducial. "truth":
+        all skies are compressed once, at the true spectra. That is far cheaper, but flatters the
+        chi-squared, as no real run knows them.
+    select
+        The rows to use, as arguments of `Compression.select`. The exact likelihood uses all.
+    surrogate
+        Whether a checked polynomial stands in for the theory; by default, if the theory is slow.
+    max_points
+        Points are added until each posterior has 200 effective ones; a warning says if so many
+        are not enough.
+    executor, progress
+        Shares out skies and points; is called as ``progress(label, done, total)``.
+    """
+    kinds = list(dict.fromkeys([likelihoods] if isinstance(likelihoods, str) else likelihoods))
+    _check(estimator, kinds, fiducial, seed=seed, skies=skies, max_points=max_points)
+    iterated = fiducial == "iterated" and kinds != ["exact"]
+    _require_memory(estimator, kinds, skies, max_points, iterated=iterated)
+    work = _Work(executor or Executor(), progress or (lambda label, done, total: None))
+    rng, centre = np.random.default_rng(seed), model.vector(truth)
+    truth, doubts = model.params(centre), list[str]()
+    source = Skies(estimator, model.spectra(truth, estimator.lmax_signal), int(seed))
+
+    whole = list(work.count("Simulating skies", source.at_truth(skies), skies))
+    chosen = whole[0].select(**select) if select else whole[0]
+    for kind in set(kinds) - {"exact"}:
+        compressed_likelihood(kind, chosen)  # refuses a bad selection before the work
+    covariance = _typical_covariance(chosen, model, truth, work.executor)
+    stand_in = None
+    if model.theory.seconds > _WORTH_A_SURROGATE if surrogate is None else surrogate:
+        stand_in = StandIn(model, whole[0], centre, covariance, rng, work.executor, work.progress)
+        model = stand_in.model
+
+    if iterated:
+        task = partial(source.iterate, model, truth, select)
+        compressions, settled = zip(
+            *work.map("Fitting skies", task, [*enumerate(whole)]), strict=True
+        )
+        if failures := settled.count(False):
+            doubts.append(
+                f"the fit did not converge for {failures} of {skies} skies, which keep their last "
+                "fiducial. Real runs may do the same: fix the parameters that are hardly measured."
+            )
+    else:
+        rows = [whole[0].rows.index(row) for row in chosen.rows]
+        _ = chosen.whitener  # computed now, it is shared by all the skies
+        compressions = tuple(chosen.with_y(each.y[rows]) for each in whole)
+
+    evaluate = partial(_log_likelihoods, kinds, source, compressions, model, work)
+    shared = SharedPoints(model.log_prior, evaluate, centre, covariance, rng)
+    shared.refine(_EFFECTIVE, max_points)
+    doubts += _coarseness(shared, kinds)
+    settings: dict[str, Any] = {
+        "seed": int(seed),
+        "fiducial": fiducial,
+        "points": len(shared.points),
+    }
+    if stand_in:
+        typical, far = (min(stand_in.error_at(p), 1e9) for p in _fresh(shared, stand_in, rng))
+        settings["surrogate"] = {"nodes": len(stand_in.nodes), "error": typical, "far_error": far}
+        if typical > 2 * TOLERANCE or far > 10 * TOLERANCE:
+            doubts.append(
+                f"the surrogate of the theory is off by {typical:.2g} sigma rms where the "
+                f"posteriors lie, and {far:.2g} in their far tails. Narrow the priors, or use "
+                "surrogate=False."
+            )
+    for doubt in doubts:
+        warn(doubt)
+    return Calibration(
+        truth=truth,
+        labels={name: model.label(name) for name in model.names},
+        estimates=dict(zip(kinds, _estimates(shared, model, len(kinds)), strict=True)),
+        settings=settings,
+        warnings=[*whole[0].warnings, *doubts],
+    )
+
+
+@dataclass(frozen=True)
+class _Work:
+    executor: Executor
+    progress: Progress
+
+    def map(self, label: str, function: Any, items: Sequence[Any]) -> list[Any]:
+        return list(self.count(label, self.executor.map(function, items), len(items)))
+
+    def count(self, label: str, results: Iterable[Any], total: int) -> Iterator[Any]:
+        self.progress(label, 0, total)
+        for done, result in enumerate(results, 1):
+            self.progress(label, done, total)
+            yield result
+
+
+def _check(estimator: Estimator, kinds: list[str], fiducial: str, **counts: int) -> None:
+    if not isinstance(estimator, Estimator):
+        raise InputError(
+            f"calibrate needs an Estimator, to simulate its maps, not a {type(estimator).__name__}."
+        )
+    if not kinds or set(kinds) - set(KINDS):
+        raise InputError(f"likelihoods is {kinds}: choose one or more of {', '.join(KINDS)}.")
+    if "exact" in kinds:
+        require_exact(estimator)
+    if fiducial not in ("iterated", "truth"):
+        raise InputError(f"fiducial must be 'iterated' or 'truth', not {fiducial!r}.")
+    if fiducial == "iterated" and estimator.plan.engine == "iterative":
+        raise InputError(
+            "with the iterative engine, a new fiducial for every sky costs too much. Use "
+            "fiducial 'truth', which loses little where many modes are measured."
+        )
+    for name, least in {"seed": 0, "skies": 10, "max_points": 2048}.items():
+        if not isinstance(counts[name], int | np.integer) or counts[name] < least:
+            raise InputError(
+                f"{name} must be a whole number from {least} up, not {counts[name]!r}."
+            )
+
+
+def _require_memory(
+    estimator: Estimator, kinds: list[str], skies: int, max_points: int, *, iterated: bool
+) -> None:
+    weights = 32 * len(kinds) * skies * max_points
+    maps = 4 * skies * estimator.observation.maps.nbytes * ("exact" in kinds)
+    rows = len(spectra_of(estimator.observation.fields)) * estimator.lmax_signal
+    matrices = 32 * rows**2 * (skies if iterated else 1)
+    require_memory(
+        weights + maps + matrices, f"calibrating {skies} skies", "Use fewer skies or max_points."
+    )
+
+
+def _typical_covariance(
+    compression: Compression, model: Model, truth: Mapping[str, float], executor: Executor
+) -> Array:
+    """Return the Fisher covariance, no wider than the priors."""
+    scale = np.outer(model.widths, model.widths)
+    fisher = forecast(compression, model, at=truth, executor=executor).fisher
+    return np.linalg.inv(fisher * scale + np.eye(len(scale))) * scale
+
+
+def _log_likelihoods(
+    kinds: list[str],
+    source: Skies,
+    compressions: Sequence[Compression],
+    model: Model,
+    work: _Work,
+    points: Array,
+) -> Array:
+    """Return ln L with shape (kinds * skies, points)."""
+    prediction = model.predict(points, source.estimator.lmax_signal, work.executor)
+    values = np.full((len(kinds), len(compressions), len(points)), -np.inf)
+    for kind, block in zip(kinds, values, strict=True):
+        label = f"Posteriors ({kind})"
+        if kind != "exact":
+            task = partial(_one_sky, kind, compressions, prediction)
+            block[:] = work.map(label, task, range(len(compressions)))
+        elif prediction.valid.any():
+            names, lmax = compressions[0].spectra, source.estimator.lmax_signal
+            stacked = stack_spectra(prediction.spectra, names, lmax)[prediction.valid]
+            chunks = np.array_split(stacked, -(-len(stacked) // _CHUNK))
+            exact = partial(exact_values, source.estimator, source.maps(range(len(compressions))))
+            block[:, prediction.valid] = np.vstack(work.map(label, exact, chunks)).T
+    return values.reshape(-1, len(points))
+
+
+def _one_sky(
+    kind: str, compressions: Sequence[Compression], prediction: Prediction, index: int
+) -> Array:
+    return log_likelihood(compressed_likelihood(kind, compressions[index]), prediction)
+
+
+def _coarseness(shared: SharedPoints, kinds: list[str]) -> list[str]:
+    doubts = []
+    for kind, sizes in zip(kinds, shared.effective_sizes.reshape(len(kinds), -1), strict=True):
+        if not sizes.all():
+            raise ConvergenceError(
+                f"the {kind} likelihood of sky {sizes.argmin()} is zero at all "
+                f"{len(shared.points)} points. Keep the priors to where the theory is defined."
+            )
+        if poor := np.sum(sizes < _EFFECTIVE / 2):
+            doubts.append(
+                f"the {kind} posteriors of {poor} of {len(sizes)} skies are too coarse, with down "
+                f"to {sizes.min():.0f} effective points of {len(shared.points)}. Raise max_points, "
+                "or free fewer parameters."
+            )
+    return doubts
+
+
+def _fresh(shared: SharedPoints, stand_in: StandIn, rng: np.random.Generator) -> list[Array]:
+    """Return typical points of the posteriors, and their heavy points furthest from the nodes."""
+    pooled = shared.weights.mean(axis=0)
+    heavy = shared.points[np.unique(shared.weights.argmax(axis=1))]
+    outermost = heavy[np.argsort(-stand_in.surrogate.leverage(heavy))[:2]]
+    return [rng.choice(shared.points, 10, p=pooled / pooled.sum()), outermost]
+
+
+def _estimates(shared: SharedPoints, model: Model, kinds: int) -> list[Estimates]:
+    """Return what each posterior would quote as a chain; an open side ends at the prior's edge."""
+    blank, quotes = np.zeros(len(shared.points)), []
+    fixed: dict[str, Any] = {"names": model.names, "labels": model.names, "ranges": model.ranges}
+    for weights in shared.weights:
+        chain = Chain(
+            samples=shared.points, weights=weights, log_posterior=blank, ensemble=blank, **fixed
+        )
+        ends = np.array(
+            [[chain.interval(n, level) for n in model.names] for level in LEVELS], float
+        )
+        ends = np.where(np.isnan(ends), model.bounds.T, ends)
+        quotes.append(([*chain.mean.values()], [*chain.sigma.values()], ends))
+    columns = [*map(np.array, zip(*quotes, strict=True)), shared.effective_sizes]
+    return [Estimates(*parts) for parts in zip(*(np.split(c, kinds) for c in columns), strict=True)]

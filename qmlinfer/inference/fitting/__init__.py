@@ -1,0 +1,1 @@
+"""Best fits and Fisher errors."""

@@ -1,0 +1,107 @@
+"""Parameter errors without data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array
+from ...errors import warn
+from ...estimator.quadratic import Estimator
+from ...estimator.result import Compression
+from ...parallel import Executor
+from ..likelihoods.base import ChiSquared
+from ..model import Model
+from ..records import Limits, as_table, with_error
+from .derivatives import Derivatives
+from .least_squares import parameter_covariance, prior_terms, whitened_jacobian
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Forecast:
+    """The Gaussian errors that an experiment would give.
+
+    Attributes
+    ----------
+    names, labels, ranges
+        The free parameters, their LaTeX labels in the same order, and their priors' limits.
+    centre
+        Their assumed values, shape (ndim,).
+    fisher
+        J^T F J, of the data alone.
+    covariance
+        Its inverse, once the Gaussian priors are added. The priors' edges play no part.
+    """
+
+    names: list[str]
+    labels: list[str]
+    ranges: Limits
+    centre: Array
+    fisher: Array
+    covariance: Array
+
+    @property
+    def sigma(self) -> dict[str, float]:
+        """The marginal error of each parameter."""
+        return dict(zip(self.names, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    def summary(self) -> str:
+        """Return a table of the errors."""
+        values = map(with_error, self.centre, self.sigma.values())
+        return as_table(["parameter", "forecast"], list(zip(self.names, values, strict=True)))
+
+    def to_getdist(self, label: str | None = None) -> Any:
+        """Return a ``getdist.gaussian_mixtures.GaussianND``, which GetDist draws as ellipses."""
+        from getdist.gaussian_mixtures import GaussianND
+
+        # Without the priors' limits, over which GetDist refuses to marginalise a Gaussian.
+        options = {"names": self.names, "labels": self.labels, "label": label or ""}
+        return GaussianND(self.centre, self.covariance, **options)
+
+
+def forecast(
+    data: Compression | Estimator,
+    model: Model,
+    *,
+    at: Mapping[str, float] | None = None,
+    select: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+) -> Forecast:
+    """Forecast the parameters' errors from F_theta = J^T F J. The values of the map play no part.
+
+    Parameters
+    ----------
+    data
+        A compression whose fiducial is the sky to assume, or an estimator, which is then
+        compressed at the theory. F is response^T covariance^-1 response.
+    model
+        The theory and priors.
+    at
+        The true parameters, if not the model's reference values.
+    select
+        The rows to use, as arguments of `Compression.select`.
+    executor
+        Shares out the calls of a slow theory.
+    """
+    point, source = model.vector(at), Derivatives(model, data.lmax_signal, executor)
+    stacked, slopes = source.at(point)
+    compression = data.compress(source.spectra(stacked)) if isinstance(data, Estimator) else data
+    likelihood = ChiSquared(compression.select(**select) if select else compression)
+    jacobian = whitened_jacobian(likelihood, source, slopes)
+    result = Forecast(
+        names=model.names,
+        labels=[model.label(name) for name in model.names],
+        ranges=model.ranges,
+        centre=point,
+        fisher=jacobian.T @ jacobian,
+        covariance=parameter_covariance(jacobian, prior_terms(model, point)[1]),
+    )
+    for name, (low, high) in model.ranges.items():
+        if result.sigma[name] > (high - low) / 2:
+            warn(
+                f"the experiment would hardly constrain {name}: its error of "
+                f"{result.sigma[name]:.2g} fills its prior, and inflates the errors of whatever "
+                "it is degenerate with. Fix it, or give it a Gaussian prior."
+            )
+    return result

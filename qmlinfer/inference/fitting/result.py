@@ -1,0 +1,132 @@
+"""The result of a fit, and its file."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array, StrPath
+from ...estimator.result import Compression
+from ...storage import write_text
+from ..records import as_table, limits_from_json, limits_to_json, read_json, with_error
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Round:
+    """One compression and fit.
+
+    `drift` is the distance in sigma from the fiducial spectra to the best fit's. The theory was
+    last differentiated at `anchor`, where the next round starts.
+    """
+
+    best_fit: dict[str, float]
+    chi2: float
+    drift: float
+    anchor: list[float]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """The best-fitting parameters and their Fisher errors.
+
+    Attributes
+    ----------
+    covariance
+        Of the free parameters, with the Gaussian priors but regardless of any prior's edges.
+    dof
+        The independent combinations of y, less the free parameters.
+    converged
+        Whether the minimum was found and, if the fiducial was iterated, it settled there.
+    rounds
+        Each round's `best_fit`, `chi2` and `drift`.
+    spectra
+        The best fit's C_l.
+    modes
+        Roughly how many modes of the sky lie behind each parameter.
+    labels, ranges
+        The LaTeX label and the prior's limits of each parameter.
+    compression, unselected
+        The last compression: the rows that were fitted, and all of them. A file holds neither.
+    identity
+        Digests of what was fitted.
+    """
+
+    covariance: Array
+    dof: int
+    converged: bool
+    rounds: list[Round]
+    spectra: dict[str, Array]
+    modes: dict[str, float]
+    labels: dict[str, str]
+    ranges: dict[str, tuple[float, float]]
+    identity: dict[str, str]
+    compression: Compression = field(default=None)  # type: ignore[assignment]
+    unselected: Compression = field(default=None)  # type: ignore[assignment]
+
+    def __repr__(self) -> str:
+        values = (f"{n} = {with_error(x, self.sigma[n])}" for n, x in self.best_fit.items())
+        return f"<Fit: {', '.join(values)}>"
+
+    @property
+    def best_fit(self) -> dict[str, float]:
+        return self.rounds[-1].best_fit
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.best_fit)
+
+    @property
+    def sigma(self) -> dict[str, float]:
+        return dict(zip(self.names, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def chi2(self) -> float:
+        """That of the data alone, without the priors."""
+        return self.rounds[-1].chi2
+
+    @property
+    def iterations(self) -> int:
+        """The number of rounds."""
+        return len(self.rounds)
+
+    def summary(self) -> str:
+        """Return a table of the best fit, and its chi-squared."""
+        rows = [[name, with_error(x, self.sigma[name])] for name, x in self.best_fit.items()]
+        doubt = "" if self.converged else "; NOT CONVERGED"
+        footer = f"chi^2 = {self.chi2:.1f} for {self.dof} degrees of freedom{doubt}"
+        return f"{as_table(['parameter', 'best fit'], rows)}\n{footer}"
+
+    def save(self, path: StrPath) -> None:
+        """Write a versioned JSON file, atomically."""
+        plain = "best_fit sigma chi2 dof iterations converged modes labels identity"
+        record: dict[str, Any] = {
+            "kind": "fit",
+            "format_version": FORMAT_VERSION,
+            **{key: getattr(self, key) for key in plain.split()},
+            "ranges": limits_to_json(self.ranges),
+            "covariance": self.covariance.tolist(),
+            "rounds": [asdict(one) for one in self.rounds],
+            "spectra": {name: cl.tolist() for name, cl in self.spectra.items()},
+        }
+        # One key a line keeps the long spectra out of a reader's way.
+        lines = [f'  "{key}": {json.dumps(value)}' for key, value in record.items()]
+        write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load_fit(path: StrPath) -> Fit:
+    """Read a fit written by `Fit.save`. Its `compression` is None."""
+    with read_json(Path(path), "fit", FORMAT_VERSION) as record:
+        result = Fit(
+            **{key: record[key] for key in ("dof", "converged", "modes", "labels", "identity")},
+            covariance=np.array(record["covariance"], dtype=float),
+            rounds=[Round(**one) for one in record["rounds"]],
+            spectra={name: np.array(cl, dtype=float) for name, cl in record["spectra"].items()},
+            ranges=limits_from_json(record["ranges"]),
+        )
+        if result.covariance.shape != (len(result.names),) * 2:
+            raise ValueError("the covariance does not match the parameters")
+        return result

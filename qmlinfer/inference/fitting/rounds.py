@@ -1,0 +1,224 @@
+"""The best fit, and the loop that makes it the fiducial."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ..._types import Array, Spectra
+from ...errors import InputError, QMLWarning, warn
+from ...estimator.quadratic import Estimator
+from ...estimator.result import Compression
+from ...parallel import Executor
+from ...sky.spectra import SPECTRA, spectrum_basis, stack_spectra
+from ...storage import fingerprint
+from ..likelihoods.base import ChiSquared
+from ..model import Model
+from .derivatives import Derivatives
+from .least_squares import minimise, parameter_covariance, prior_terms
+from .result import Fit, Round
+from .validity import effective_modes
+
+logger = logging.getLogger(__name__)
+
+# Low, because the chi-squared of few modes has a longer tail than its namesake.
+_POOR_FIT = 1e-4
+
+
+def fit(
+    data: Compression | Estimator,
+    model: Model,
+    *,
+    start: Mapping[str, float] | None = None,
+    fiducial: Spectra | None = None,
+    compression: Compression | None = None,
+    select: Mapping[str, Any] | None = None,
+    tolerance: float | None = None,
+    max_rounds: int = 20,
+    resume: Fit | None = None,
+    on_round: Callable[[Fit], None] | None = None,
+    executor: Executor | None = None,
+) -> Fit:
+    """Find the parameters that minimise the chi-squared plus the Gaussian priors' terms.
+
+    Parameters
+    ----------
+    data
+        A compression is fitted once. An estimator is compressed, fitted and compressed again at
+        the best fit, until that is the fiducial.
+    model
+        The theory and priors.
+    start
+        Where to begin, if not at the model's reference values.
+    fiducial, compression
+        The spectra that weight the first round, by default the theory's at `start`; or that
+        round's compression, if the estimator has already made it.
+    select
+        The rows to fit, as arguments of `Compression.select`: ``{"spectra": ["EE"], "lmax": 30}``.
+    tolerance, max_rounds
+        The drift from fiducial to best fit, in sigma, that ends the rounds (by default the
+        estimator's own), and how many there may be.
+    resume, on_round
+        `on_round` receives each round's fit. To go on from a saved one, give it as `resume`, and
+        its `unselected` compression (or the following round's) as `compression`.
+    executor
+        Shares out the calls of a slow theory.
+    """
+    if not isinstance(data, Compression | Estimator):
+        raise InputError(f"fit needs a Compression or an Estimator, not a {type(data).__name__}.")
+    if isinstance(data, Compression):
+        if fiducial is not None or compression is not None:
+            raise InputError("a compression's fiducial is fixed: fit an Estimator to change it.")
+        compression, tolerance, max_rounds = data, np.inf, 1
+    elif tolerance is None:
+        tolerance = data.tolerance
+    if not (tolerance > 0 and max_rounds >= 1):
+        raise InputError(f"tolerance = {tolerance} and max_rounds = {max_rounds} must be positive.")
+    if compression is not None and isinstance(data, Estimator):
+        _require_same_multipoles(compression, data)
+
+    point, lmax = model.vector(start), data.lmax_signal
+    identity = model.identity(lmax) | {"selection": fingerprint(_listed(select or {}))}
+    source = Derivatives(model, lmax, executor)
+    rounds, result = [], None
+    if resume is not None:
+        if changed := [key for key in identity if resume.identity.get(key) != identity[key]]:
+            raise InputError(f"the fit to resume had other {' and '.join(changed)}: start afresh.")
+        if compression is None:
+            raise InputError("to resume a fit, give its last compression too.")
+        rounds = resume.rounds
+        if resume.identity["data"] == fingerprint(compression.y):
+            settled = resume.converged and rounds[-1].drift <= tolerance
+            chosen = compression.select(**select) if select else compression
+            result = replace(resume, compression=chosen, unselected=compression, converged=settled)
+
+    while result is None or (rounds[-1].drift > tolerance and len(rounds) < max_rounds):
+        if isinstance(data, Estimator) and result is not None:
+            compression = _compress_quietly(data, _next_fiducial(result))
+        elif isinstance(data, Estimator) and compression is None:
+            if fiducial is None:
+                fiducial = _physical(model.spectra(model.params(point), lmax), lmax)
+            compression = _compress_quietly(data, fiducial)
+        assert compression is not None
+        result = _fit_round(compression, select, source, point, rounds, identity)
+        rounds = result.rounds
+        result = replace(result, converged=result.converged and rounds[-1].drift <= tolerance)
+        values = ", ".join(f"{name} = {value:.5g}" for name, value in result.best_fit.items())
+        message = "Round %d: %s; chi^2 = %.1f; %.3g sigma from the fiducial"
+        logger.info(message, len(rounds), values, result.chi2, rounds[-1].drift)
+        if on_round:
+            on_round(result)
+
+    for doubt in result.unselected.warnings if isinstance(data, Estimator) else []:
+        warn(doubt)
+    if rounds[-1].drift > tolerance:
+        warn(
+            f"the fiducial did not converge: after {len(rounds)} round(s) the best fit is "
+            f"{rounds[-1].drift:.3g} sigma from it, above the tolerance of {tolerance:g}. Allow "
+            "more rounds, or start nearer."
+        )
+    elif not result.converged:
+        warn(
+            f"the fit did not converge: it stopped at {result.best_fit}, short of the minimum. "
+            "Start nearer, or keep the priors to where the theory is smooth and defined."
+        )
+    if result.dof > 0 and (chance := chdtrc(result.dof, result.chi2)) < _POOR_FIT:
+        warn(
+            f"the fit is poor: chi^2 = {result.chi2:.1f} for {result.dof} degrees of freedom has "
+            f"a chance of {chance:.1g}. Check the beam, noise, theory, priors and `ref` values."
+        )
+    return result
+
+
+def _compress_quietly(estimator: Estimator, fiducial: Spectra) -> Compression:
+    """Compress, logging rather than raising the doubts that a better fiducial may remove."""
+    with warnings.catch_warnings(record=True, action="always", category=QMLWarning) as caught:
+        compression = estimator.compress(fiducial)
+    for each in caught:
+        if str(each.message) in compression.warnings:
+            logger.debug("At this fiducial, %s", each.message)
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    return compression
+
+
+def _fit_round(
+    unselected: Compression,
+    select: Mapping[str, Any] | None,
+    source: Derivatives,
+    start: Array,
+    rounds: list[Round],
+    identity: dict[str, str],
+) -> Fit:
+    """Fit one compression. This depends on earlier rounds only through their records."""
+    compression = unselected.select(**select) if select else unselected
+    likelihood, model = ChiSquared(compression), source.model
+    start = np.array(rounds[-1].anchor) if rounds else start
+    found = minimise(likelihood, source, start, far=not rounds)
+    covariance = parameter_covariance(found.jacobian, prior_terms(model, found.point)[1])
+    best = compression.vector(_physical(found.spectra, source.lmax))
+    drift = np.linalg.norm(likelihood.design @ (best - compression.vector(compression.fiducial)))
+    latest = Round(
+        best_fit=model.params(found.point),
+        chi2=float(-2 * likelihood(found.spectra)),
+        drift=float(drift),
+        anchor=found.anchor.tolist(),
+    )
+    return Fit(
+        covariance=covariance,
+        dof=compression.dof - len(start),
+        converged=found.converged,
+        rounds=[*rounds, latest],
+        spectra=found.spectra,
+        modes=model.params(effective_modes(compression, found.jacobian, covariance)),
+        labels={name: model.label(name) for name in model.names},
+        ranges=model.ranges,
+        identity=identity | {"data": fingerprint(unselected.y)},
+        compression=compression,
+        unselected=unselected,
+    )
+
+
+def _next_fiducial(result: Fit) -> dict[str, Array]:
+    """Return the best fit, or a step towards it if the rounds have been swinging to and fro."""
+    points = np.array([list(one.best_fit.values()) for one in result.rounds])
+    moves = np.diff(points, axis=0) / list(result.sigma.values())
+    swings = np.sum(moves[1:] * moves[:-1], axis=1) < -0.5 * np.sum(moves[:-1] ** 2, axis=1)
+    share, lmax = 1 / (1 + swings.sum()), result.compression.lmax_signal
+    old = stack_spectra(result.compression.fiducial, SPECTRA, lmax)
+    new = stack_spectra(_physical(result.spectra, lmax), SPECTRA, lmax)
+    return dict(zip(SPECTRA, share * new + (1 - share) * old, strict=True))
+
+
+def _physical(spectra: Spectra, lmax: int) -> dict[str, Array]:
+    """Return the spectra with no negative power, and no correlation stronger than a sky's."""
+    stacked = stack_spectra(spectra, SPECTRA, lmax)
+    stacked[:3] = np.maximum(stacked[:3], 0)
+    basis = spectrum_basis("TEB")[3:]
+    limit = np.sqrt([stacked[a] * stacked[b] for a, b in ((0, 1), (0, 2), (1, 2))])
+    stacked[3:] = np.clip(stacked[3:], -limit, limit)
+    correlation = np.einsum("sl,sab->lab", stacked[3:] / np.where(limit > 0, limit, 1), basis)
+    stacked[3:] /= np.maximum(-np.linalg.eigvalsh(correlation)[:, 0], 1)
+    return dict(zip(SPECTRA, stacked, strict=True))
+
+
+def _listed(value: Any) -> Any:
+    """Return a selection in the plain types of JSON."""
+    if isinstance(value, Mapping):
+        return {key: _listed(item) for key, item in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return sorted(value)
+    return value
+
+
+def _require_same_multipoles(compression: Compression, estimator: Estimator) -> None:
+    for key in ("lmin", "lmax", "lmax_signal"):
+        if getattr(compression, key) != getattr(estimator, key):
+            raise InputError(
+                f"the compression has {key} = {getattr(compression, key)}, but the estimator has "
+                f"{getattr(estimator, key)}. Give one that this estimator made, with all its rows."
+            )

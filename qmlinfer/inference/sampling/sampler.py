@@ -1,0 +1,141 @@
+"""Posterior samples from emcee, on a checked surrogate if the theory is slow."""
+
+import logging
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._types import Progress, StrPath
+from ...errors import InputError
+from ...estimator.result import Compression
+from ...parallel import Executor
+from ..fitting.result import Fit
+from ..fitting.rounds import fit
+from ..fitting.validity import chi_squared_doubts
+from ..likelihoods.base import ChiSquared, Likelihood, as_likelihood
+from ..model import Model
+from . import training
+from .chain import Chain
+from .checkpoint import Attempt, Checkpoint, State
+from .run import Run, Settings
+
+logger = logging.getLogger(__name__)
+
+_WORTH_A_SURROGATE = 1e-3  # seconds a point
+
+
+def sample(
+    likelihood: Likelihood | Compression,
+    model: Model,
+    *,
+    seed: int,
+    start: Fit | Mapping[str, float] | None = None,
+    ensembles: int = 4,
+    walkers: int | None = None,
+    autocorrelations: float = 50,
+    r_minus_1: float = 0.01,
+    max_steps: int = 10_000,
+    surrogate: bool | None = None,
+    tolerance: float = 0.1,
+    checkpoint: StrPath | None = None,
+    checkpoint_seconds: float = 30,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Chain:
+    """Sample the posterior with emcee (Foreman-Mackey et al. 2013) until it has converged.
+
+    Parameters
+    ----------
+    likelihood
+        A likelihood, or a compression for its chi-squared.
+    model
+        The theory and priors.
+    seed
+        The same seed gives the same chain, whatever the executor.
+    start
+        A fit of this model, about which the walkers start. Otherwise the chi-squared is fitted
+        first, from these values or the model's reference.
+    ensembles, walkers
+        The number of independent ensembles, and of walkers in each: by default 32, or 4 for each
+        parameter if that is more.
+    autocorrelations, r_minus_1, max_steps
+        The first quarter of the steps is dropped. The chain has converged when the rest is so
+        many autocorrelation times long, and R-1 between the ensembles is below `r_minus_1`. At
+        `max_steps` it stops regardless, with a warning.
+    surrogate, tolerance
+        Whether to sample a polynomial fitted to the theory; by default, if the theory is slow.
+        It is refined, or given up, unless its rms error in chi^2 is below `tolerance`.
+    checkpoint, checkpoint_seconds
+        An HDF5 file to save the run to, this often and on Ctrl-C. If it exists the run resumes,
+        and ends as an unbroken one would. Only `max_steps` may have changed.
+    executor, progress
+        Shares out the calls of a slow theory; is called as ``progress(label, done, total)``.
+    """
+    likelihood, ndim = as_likelihood(likelihood), len(model.vector())
+    walkers = max(32, 4 * ndim) if walkers is None else walkers
+    for name, value, least in [
+        ("seed", seed, 0),
+        ("ensembles", ensembles, 1),
+        ("walkers", walkers, max(2 * ndim, 4)),
+        ("max_steps", max_steps, 10),
+    ]:
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    if not (0 < autocorrelations < math.inf and r_minus_1 > 0 and tolerance > 0):
+        raise InputError(
+            f"autocorrelations = {autocorrelations}, r_minus_1 = {r_minus_1} and tolerance = "
+            f"{tolerance} must all be positive."
+        )
+    if surrogate not in (None, True, False):
+        raise InputError(f"surrogate must be True, False or None, not {surrogate!r}.")
+
+    settings = Settings(
+        int(seed),
+        int(ensembles),
+        int(walkers),
+        float(autocorrelations),
+        float(r_minus_1),
+        surrogate,
+        float(tolerance),
+    )
+    identity = likelihood.identity() | model.identity(likelihood.lmax) | vars(settings)
+    file = Checkpoint(checkpoint, checkpoint_seconds)
+    if state := file.resume(identity):
+        logger.info("Resuming from %s at step %d", file.path, len(state.attempt.steps))
+    else:
+        state = _begin(likelihood, model, settings, identity, start, executor)
+        file.save(state)
+    report = progress or (lambda label, done, total: None)
+    try:
+        return Run(likelihood, model, settings, max_steps, state, file, executor, report).finish()
+    finally:
+        file.save(state)
+
+
+def _begin(
+    likelihood: Likelihood,
+    model: Model,
+    settings: Settings,
+    identity: dict[str, Any],
+    start: Fit | Mapping[str, float] | None,
+    executor: Executor | None,
+) -> State:
+    if not isinstance(start, Fit):
+        start = fit(likelihood.compression, model, start=start, executor=executor)
+    if start.names != model.names:
+        raise InputError(f"start is a fit of {start.names}, but the model has {model.names}.")
+    centre = model.vector(start.best_fit)
+    # No direction is wider than the priors.
+    scale = np.outer(model.widths, model.widths)
+    variances, axes = np.linalg.eigh(start.covariance / scale)
+    variances = np.maximum(variances, 1e-15 * variances.max())
+    covariance = (axes * np.minimum(variances, 1)) @ axes.T * scale
+
+    nodes, wanted = None, settings.surrogate
+    if model.theory.seconds > _WORTH_A_SURROGATE if wanted is None else wanted:
+        rng = np.random.default_rng(settings.key())
+        nodes = training.first_nodes(model, centre, covariance, rng)
+    doubts = chi_squared_doubts(start) if isinstance(likelihood, ChiSquared) else []
+    return State(identity, centre, covariance, doubts, Attempt(nodes))

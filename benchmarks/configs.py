@@ -1,5 +1,6 @@
 """The shipped configs as whole processes: ``python -m benchmarks.configs [NAME...]``."""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -25,10 +26,17 @@ def timed(*args: str) -> list[str]:
     return [f"{time.perf_counter() - start:.3g} s", f"{peak / 1e6:.0f} MB"]
 
 
-def main(names: Sequence[str] = NAMES) -> None:
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=NAMES, help="configs; by default all")
+    parser.add_argument("--keep", metavar="FOLDER", help="keep the results in this new folder")
+    args = parser.parse_args(argv)
+
     rows = [["`qmlinfer --help`", *timed("--help")]]
     with tempfile.TemporaryDirectory() as folder:
-        for name in names:
+        if args.keep:  # it must be new, or the runs would resume
+            Path(folder := args.keep).mkdir(parents=True)
+        for name in args.names:
             for command in ("compress", "run") if name == "planck128" else ("run",):
                 cost = timed(
                     command, str(CONFIGS / f"{name}.yaml"), "-o", f"{folder}/{command}-{name}"
@@ -38,4 +46,4 @@ def main(names: Sequence[str] = NAMES) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or NAMES)
+    main()

@@ -213,7 +213,7 @@ def main():
     parser.add_argument("--format", default="pdf", choices=["pdf", "png", "svg"])
     arguments = parser.parse_args()
 
-    cobe = qmlinfer.read_cobe()
+    cobe = read_cobe()
     result = compress(observation(**cobe))
     bands = qmlinfer.band_powers(result, "sqrt", edges=EDGES, quantity="deltaT")
     with plots.style():

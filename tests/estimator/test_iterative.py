@@ -7,7 +7,7 @@ from cases import make_case
 
 import qmlinfer
 from qmlinfer import ConvergenceError, Estimator, InputError
-from qmlinfer.estimator.engines.iterative import preconditioner, probes, solver
+from qmlinfer.estimator.engines.iterative import controls, preconditioner, probes, solver
 from qmlinfer.sky.healpix import pixel_directions
 from qmlinfer.sky.simulation import draw_alm, observe
 
@@ -76,6 +76,22 @@ def test_temperature_and_its_monte_carlo_error(rms):
     assert np.sqrt(np.mean(errors**2) / added.mean()) == pytest.approx(1, abs=0.2)
     worst = np.mean([r.diagnostics["monte_carlo_error"] for r in results])
     assert errors.std() == pytest.approx(worst, rel=0.25)
+
+
+@pytest.mark.parametrize("rms", [[300.0], [300, 30, 30]])
+def test_controls_remove_the_noise_of_an_uneven_sky_and_add_no_bias(rms, monkeypatch):
+    spectra = brute.toy_spectra(31, len(rms))
+    obs = sky(spectra, 16, 31, rms)
+    errors, results, scale = assert_agrees(obs, spectra, 2, lmax=31)
+    added = np.array([np.diag(r.covariance - r.fisher) / scale**2 for r in results])
+    pulls = errors / np.sqrt(added)
+    assert np.sqrt(np.mean(errors**2) / added.mean()) == pytest.approx(1, abs=0.25)
+    assert abs(pulls.mean()) < 3.5 / np.sqrt(pulls.size)
+    assert results[0].diagnostics["probes"] < 50  # one round
+
+    monkeypatch.setattr(controls, "_MODES_PER_CONTROL", np.inf)
+    plain = qmlinfer.compress(obs, spectra, lmax=31, engine="iterative", accuracy=1)
+    assert plain.diagnostics["monte_carlo_error"] > 3 * np.sqrt(np.mean(errors**2))
 
 
 @pytest.mark.parametrize("rms", [[0.5, 0.5], [3, 1, 1]])

@@ -93,7 +93,8 @@ def _plan(
             flops += pixels**3 / 3 + 2 * modes * pixels**2 + pixels * low * (low + 2 * high)
         else:
             solves = _SOLVES * fields * (1 + crossed)
-            numbers += thread_count() * (3 * obs.mask.size + 16 * modes) + solves * modes / 2 + 4e7
+            numbers += thread_count() * (3 * obs.mask.size + 24 * modes) + solves * modes / 2 + 4e7
+            numbers += 3 * obs.mask.size  # the controls
             seconds += solves * _PAIRS_PER_SOLVE * pair_seconds(obs, lmax_signal)
     if crossed and engine != "iterative":
         numbers += 4 * low * modes

@@ -18,6 +18,7 @@ from ....storage import fingerprint
 from ..base import Engine, Filter, Filtered, Moments
 from ..channel import Channel, Weighted
 from ..coupling import contract
+from .controls import control_weights, take_off_controls
 from .memo import Entry, Memo
 from .probes import Probe, Prober, average, choose_period, coupling_kernel, schedule, share_out
 from .solver import Solver
@@ -107,7 +108,8 @@ class IterativeEngine(Engine):
         period = choose_period(self._kernel)
         solves = period * self.channels[0].fields * len(filters) ** 2
         tolerance, threads = self._accuracy / math.sqrt(2 * solves), None if self._ranks else 1
-        prober = Prober([f.solver for f in filters], cov, period, self._seed, tolerance, threads)
+        solvers, controls = [f.solver for f in filters], control_weights(self.channels)
+        prober = Prober(solvers, cov, controls, period, self._seed, tolerance, threads)
 
         found: list[list[Probe]] = [[] for _ in range(period)]
         rounds, wanted = 0, 1
@@ -115,8 +117,8 @@ class IterativeEngine(Engine):
             for offset, probe in self._run(prober, range(rounds, wanted)):
                 found[offset].append(probe)
             probes = [average(repeats) for repeats in found]
-            mean = np.sum([probe.mean for probe in probes], axis=0)[:, : self.lmax + 1]
-            variance = np.sum([probe.variance for probe in probes], axis=0)[:, : self.lmax + 1]
+            sums = np.sum([p.traces for p in probes], 0), np.sum([p.noise for p in probes], 0)
+            mean, variance = np.array(take_off_controls(*sums, prober.scale))[..., : self.lmax + 1]
             powers = np.array([probe.powers for probe in probes])
             response, covariance, scatter = self._matrices(prober, powers)
             error = _monte_carlo_error(variance, np.einsum("slsl->sl", covariance))

@@ -18,6 +18,7 @@ from ....sky.modes import cross_power, mix_fields, mode_m, per_mode, sum_over_m
 from ....sky.spectra import spectrum_basis
 from ....sky.sphere import gauss_legendre, zonal_profile
 from ..channel import Channel
+from .controls import control_images
 from .solver import Solver
 
 _SHORTEST_PERIOD = 32
@@ -29,9 +30,9 @@ class Probe(NamedTuple):
 
     Attributes
     ----------
-    mean, variance
-        Its estimate of the mean of y on its own multipoles, and the Monte Carlo variance of
-        that; shape (spectra, l).
+    traces, noise
+        On its own multipoles, its estimates of the mean of y for each spectrum and then of zero
+        for each control, shape (rows, l); and their Monte Carlo covariance, shape (rows, rows, l).
     powers
         The sums over m behind the response and, for cross-spectra, behind the second term of the
         covariance; shape (1 or 2, l, pairs of fields, pairs of fields).
@@ -41,8 +42,8 @@ class Probe(NamedTuple):
         In single precision, to start from at the next fiducial.
     """
 
-    mean: Array
-    variance: Array
+    traces: Array
+    noise: Array
     powers: Array
     error: Array
     iterations: Array
@@ -55,6 +56,7 @@ class Prober:
 
     solvers: Sequence[Solver]
     cov: Array
+    controls: Array
     period: int
     seed: int
     tolerance: float
@@ -65,6 +67,12 @@ class Prober:
         """The scale of V in the first and last channels, with their beams; shape (l, fields)."""
         first, last = (s.norm * s.channel.transfer for s in (self.solvers[0], self.solvers[-1]))
         return first, last
+
+    @property
+    def scale(self) -> Array:
+        """The scale of the mean of y in each mode, shape (spectra, l)."""
+        basis = spectrum_basis(self.solvers[0].channel.obs.fields)
+        return np.einsum("sab,la,lb->sl", basis, *self.norms)
 
     def __call__(self, job: tuple[int, int, Array | None]) -> Probe:
         offset, draw, starts = job
@@ -98,9 +106,11 @@ class Prober:
 
         scale = per_mode(first.T[None] * last.T[:, None])
         image = (left * scale + right * scale.swapaxes(0, 1)) / 4
-        mean, variance = _trace(z, np.tensordot(spectrum_basis(channel.obs.fields), image, 2))
+        image = np.tensordot(spectrum_basis(channel.obs.fields), image, 2)
+        known = control_images(channel.sphere, self.controls, z, self.threads)
+        traces, noise = _trace(z, np.concatenate([image, known]))
         work = np.array(np.linalg.norm(errors)), np.array(iterations)
-        return Probe(mean, variance, np.array(powers), *work, np.array(outputs, dtype=np.float32))
+        return Probe(traces, noise, np.array(powers), *work, np.array(outputs, dtype=np.float32))
 
 
 def schedule(round_: int, period: int) -> list[tuple[int, int]]:
@@ -114,10 +124,10 @@ def schedule(round_: int, period: int) -> list[tuple[int, int]]:
 
 def average(probes: Sequence[Probe]) -> Probe:
     """Return what several probes of the same multipoles found together."""
-    mean, variance, powers, error, iterations, solutions = (
+    traces, noise, powers, error, iterations, solutions = (
         np.mean(values, axis=0) for values in zip(*probes, strict=True)
     )
-    return Probe(mean, variance / len(probes), powers, error, iterations * len(probes), solutions)
+    return Probe(traces, noise / len(probes), powers, error, iterations * len(probes), solutions)
 
 
 def draw_probe(lmax: int, offset: int, period: int, seed: Sequence[int]) -> Array:
@@ -136,7 +146,7 @@ def _power(left: Array, right: Array) -> Array:
 
 
 def _trace(z: Array, image: Array) -> tuple[Array, Array]:
-    """Return the overlap of a probe with its image under a symmetric matrix, and its variance.
+    """Return the overlaps of a probe with its images under symmetric matrices, and their noise.
 
     In complex terms each mode gives conj(z) V z: a real diagonal element, plus noise that is as
     large in the imaginary part as in the real. So the first measures the second.
@@ -144,8 +154,9 @@ def _trace(z: Array, image: Array) -> tuple[Array, Array]:
     lmax = round(len(z) ** 0.5) - 1
     mirror, ell = np.arange(len(z)) - 2 * mode_m(lmax), np.arange(lmax + 1)
     imaginary = z * image[:, mirror] - z[mirror] * image
-    # Each |m| appears twice here, as each pair of modes does in the real part; m = 0 never does.
-    return sum_over_m(z * image), sum_over_m(imaginary**2) * (1 + 0.5 / np.maximum(ell, 1))
+    noise = np.array([sum_over_m(row * imaginary) for row in imaginary])
+    # Each |m| appears twice there, as each pair of modes does in the real part; m = 0 never does.
+    return sum_over_m(z * image), noise * (1 + 0.5 / np.maximum(ell, 1))
 
 
 def coupling_kernel(channels: Sequence[Channel]) -> Array:

@@ -6,7 +6,7 @@ data:
   mask: public:planck/com_mask_cutoff_0.9_nside_128.fits   # regraded to Nside 512
   noise: {uk_arcmin: 300, uneven: 3}
   beam: {fwhm_arcmin: 13}
-estimator: {lmax: 1000, lmax_signal: 1000, engine: iterative}
+estimator: {lmax: 1000, lmax_signal: 1024, engine: iterative}
 theory: camb
 params:
   ombh2: {prior: {min: 0.015, max: 0.03}, ref: 0.0224}

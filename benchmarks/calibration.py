@@ -32,34 +32,34 @@ def experiment(nside: int) -> "qmlinfer.Estimator":
     return qmlinfer.Estimator(obs, lmax=lmax)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--r", type=float, default=0.01, help="the true tensor-to-scalar ratio")
-    parser.add_argument("--quick", action="store_true", help="Nside 4 and 20 skies")
-    parser.add_argument("--workers", type=int, help="processes; by default one a core")
-    parser.add_argument("--save", metavar="ROOT", help="also write ROOT.json and ROOT.png")
-    args = parser.parse_args(argv)
-
+def calibrate(r: float, nside: int, skies: int) -> "qmlinfer.Calibration":
     priors = {
         "logA": qmlinfer.Uniform(2.0, 4.0, ref=3.044),
         "tau": qmlinfer.Uniform(0.02, 0.12, ref=0.0544),
-        "r": qmlinfer.Uniform(0, 1, ref=args.r),
+        "r": qmlinfer.Uniform(0, 1, ref=r),
     }
-    with qmlinfer.executor(args.workers) as executor:
-        result = qmlinfer.calibrate(
-            experiment(4 if args.quick else 8),
-            qmlinfer.Model(qmlinfer.CAMB(lens_potential_accuracy=0), priors),
-            likelihoods=LIKELIHOODS,
-            skies=20 if args.quick else 500,
-            seed=1,
-            executor=executor,
+    model = qmlinfer.Model(qmlinfer.CAMB(lens_potential_accuracy=0), priors)
+    with qmlinfer.executor() as pool:
+        return qmlinfer.calibrate(
+            experiment(nside), model, likelihoods=LIKELIHOODS, skies=skies, seed=1, executor=pool
         )
-    header, *rows = result.rows()
-    print(table(header, rows), end="\n\n")
-    print(f"{result.skies} skies; {result.settings}")
-    if args.save:
-        result.save(f"{args.save}.json")
-        plots.save(plots.coverage(result), f"{args.save}.png")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--r", type=float, nargs="+", default=[0.01, 0], help="the true values")
+    parser.add_argument("--quick", action="store_true", help="Nside 4 and 20 skies")
+    parser.add_argument("--save", metavar="ROOT", help="also write ROOT-R.json and ROOT-R.png")
+    args = parser.parse_args(argv)
+
+    for r in args.r:
+        result = calibrate(r, 4, 20) if args.quick else calibrate(r, 8, 500)
+        header, *rows = result.rows()
+        print(f"r = {r:g}; {result.skies} skies; {result.settings}", end="\n\n")
+        print(table(header, rows), end="\n\n", flush=True)
+        if args.save:
+            result.save(f"{args.save}-{r:g}.json")
+            plots.save(plots.coverage(result), f"{args.save}-{r:g}.png")
 
 
 if __name__ == "__main__":

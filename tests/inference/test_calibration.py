@@ -73,6 +73,23 @@ def test_a_surrogate_spares_the_theory_and_changes_nothing():
     assert_close(result.estimates["exact"], slice(None), direct.mean, direct.sigma)
 
 
+def test_a_surrogate_is_extended_into_tails_that_it_would_cut_off(monkeypatch):
+    def saturating(params):  # so the posteriors reach far beyond the Fisher forecast
+        return low_ell.power_law({"logA": np.arcsinh(3 * params["a"]) / 3, "n": 0})
+
+    def mean_limit(surrogate):
+        model = qmlinfer.Model(saturating, {"a": qmlinfer.Uniform(0, 8, ref=0)})
+        options = {"likelihoods": KINDS[1], "fiducial": "truth", "skies": 40, "seed": 2}
+        result = qmlinfer.calibrate(low_ell.estimator(), model, surrogate=surrogate, **options)
+        return result.estimates[KINDS[1]].intervals[:, 1, 0, 1].mean()
+
+    direct = mean_limit(False)
+    assert mean_limit(True) == pytest.approx(direct, rel=0.05)
+    monkeypatch.setattr("qmlinfer.inference.calibration.trials._EXTENSIONS", 0)
+    with pytest.warns(qmlinfer.QMLWarning, match="far tails"):
+        assert mean_limit(True) < 0.7 * direct
+
+
 def test_a_theory_that_no_polynomial_follows_is_an_error():
     def rough(params):
         return low_ell.power_law({"logA": params["logA"] + (np.sin(300 * params["n"])), "n": 0})

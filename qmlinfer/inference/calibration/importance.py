@@ -60,6 +60,12 @@ class SharedPoints:
         squares = np.sum(self.weights**2, axis=1)
         return 1 / np.where(squares > 0, squares, np.inf)
 
+    def weights_under(self, log_likelihoods: Callable[[Array], Array], indices: Array) -> Array:
+        """Return the weights that other likelihoods would give some points, the rest unchanged."""
+        points = self.points[indices]
+        log_posteriors = log_likelihoods(points) + self._log_prior(points)
+        return np.exp(np.minimum(log_posteriors - self._log_density[indices] - self._log_total, 0))
+
     def _fitted(self, weights: Array, size: float) -> tuple[Array, Array]:
         """Return a proposal for one posterior, leaning on the typical one if it has few points."""
         if not size:
@@ -78,10 +84,11 @@ class SharedPoints:
             np.log(drawn) + _log_student(self.points, centre, shape)
             for centre, shape, drawn in self._proposals
         ]
-        log_weights = np.hstack(self._log_posteriors) - logsumexp(densities, axis=0)
-        peak = log_weights.max(axis=1, keepdims=True)
-        weights = np.exp(log_weights - np.where(np.isfinite(peak), peak, 0))
-        self.weights = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1)
+        self._log_density = logsumexp(densities, axis=0)
+        log_weights = np.hstack(self._log_posteriors) - self._log_density
+        total = logsumexp(log_weights, axis=1, keepdims=True)
+        self._log_total = np.where(np.isfinite(total), total, 0)
+        self.weights = np.exp(log_weights - self._log_total)
 
     def _draw(self, centre: Array, shape: Array, count: int) -> Array:
         """Return `count` quasi-random points within the prior, and record the proposal."""

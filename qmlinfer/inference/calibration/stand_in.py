@@ -1,7 +1,7 @@
 """A surrogate of a slow theory that holds wherever the posteriors of simulated skies may go."""
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,14 @@ from ...theory.surrogate import Surrogate, terms
 from ..likelihoods.hamimeche_lewis import HamimecheLewis
 from ..model import Model
 from ..sampling.ensembles import draw_within_priors
+from .importance import SharedPoints
 
-#: The rms error allowed in the mean of y, in sigma.
-TOLERANCE = 0.05
+_TOLERANCE = 0.05  # the rms error allowed in the mean of y, in sigma
 
 # Posteriors scatter by one sigma, each is as wide again, and at low l they have long tails.
 _REACHES = (1.5, 3.5)
 _ROUNDS = 5
+_NEGLIGIBLE = 1e-5  # a point's share of a posterior
 
 
 class StandIn(Theory):
@@ -31,6 +32,8 @@ class StandIn(Theory):
     ----------
     model
         The model, with this for its theory.
+    record
+        The number of nodes, and the errors in sigma that `holds` last found.
     """
 
     batched = True
@@ -46,23 +49,21 @@ class StandIn(Theory):
         progress: Progress,
     ) -> None:
         self._true, self._metric, self._executor = model, HamimecheLewis(compression), executor
+        self._rng, self._progress = rng, progress
         self.model = copy.copy(model)
         self.model.theory = self
         self.nodes = np.empty((0, len(centre)))
-        results: list[dict[str, Any]] = []
+        self._results: list[dict[str, Any]] = []
         count = max(2 * terms(len(centre), 2), 12)
         for attempt in range(_ROUNDS + 1):
             spreads = (reach**2 * covariance for reach in _REACHES)
             new = np.vstack(
                 [draw_within_priors(model, centre, s, count // 2, rng) for s in spreads]
             )
-            for result in model.evaluate(new, compression.lmax_signal, executor):
-                results.append(result)
-                progress("Building the surrogate", len(results), len(self.nodes) + count)
-            error = self._error(new, model.gather(results[-count:])) if attempt else np.inf
-            self.nodes = np.vstack([self.nodes, new])
-            self._train(model.gather(results))
-            if error < TOLERANCE:
+            true = self._add(new)
+            error = self._error(new, true) if attempt else np.inf
+            self._train()
+            if error < _TOLERANCE:
                 return
             count = 2 * max(len(self.nodes) // 4, 8)
         raise ConvergenceError(
@@ -79,10 +80,40 @@ class StandIn(Theory):
     def check(self, names: Collection[str]) -> None:
         self._true.theory.check(names)
 
-    def error_at(self, points: Array) -> float:
-        """Return the rms error at fresh points, in sigma; infinite if the theory rejects one."""
+    def holds(self, shared: SharedPoints, true_log_likelihoods: Callable[[Array], Array]) -> bool:
+        """Check it at typical points of the posteriors and in their far tails, into `record`."""
+        leverage = self.surrogate.leverage(shared.points)
+        order = np.argsort(leverage)
+        reached = order[shared.weights.max(axis=0)[order] > _NEGLIGIBLE]
+        # A polynomial that runs away cuts off a tail, so some points past the last are tried too.
+        if (beyond := order[leverage[order] > leverage[reached[-1]]]).size:
+            tried = beyond[np.unique(np.geomspace(1, len(beyond), 4).astype(int)) - 1]
+            true = shared.weights_under(true_log_likelihoods, tried).max(axis=0)
+            reached = np.append(reached, tried[true > 10 * _NEGLIGIBLE])
+        self._outermost = shared.points[reached[::-1]]
+
+        pooled = shared.weights.mean(axis=0)
+        typical = self._error_at(self._rng.choice(shared.points, 10, p=pooled / pooled.sum()))
+        far = self._error_at(self._outermost[:2])
+        self.record = {"nodes": len(self.nodes), "error": typical, "far_error": far}
+        return typical <= 2 * _TOLERANCE and far <= 10 * _TOLERANCE
+
+    def extend(self) -> None:
+        """Add nodes in the far tails that `holds` last found."""
+        self._add(self._outermost[: len(self.nodes) // 4])
+        self._train()
+
+    def _add(self, new: Array) -> Prediction:
+        self.nodes = np.vstack([self.nodes, new])
+        for result in self._true.evaluate(new, self._metric.lmax, self._executor):
+            self._results.append(result)
+            self._progress("Building the surrogate", len(self._results), len(self.nodes))
+        return self._true.gather(self._results[-len(new) :])
+
+    def _error_at(self, points: Array) -> float:
+        """Return the rms error at fresh points, in sigma; huge if the theory rejects one."""
         true = self._true.predict(points, self._metric.lmax, self._executor)
-        return self._error(points, true) if true.valid.all() else np.inf
+        return min(self._error(points, true) if true.valid.all() else np.inf, 1e9)
 
     def _error(self, points: Array, true: Prediction) -> float:
         if not true.valid.any():
@@ -95,7 +126,8 @@ class StandIn(Theory):
         ]
         return float(np.sqrt(np.mean(chi2)))
 
-    def _train(self, known: Prediction) -> None:
+    def _train(self) -> None:
+        known = self._true.gather(self._results)
         if (count := known.valid.sum()) < 1.2 * terms(self.nodes.shape[1], 2):
             raise ConvergenceError(
                 f"the theory rejects {len(self.nodes) - count} of {len(self.nodes)} points near "

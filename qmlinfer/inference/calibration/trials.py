@@ -24,10 +24,11 @@ from ..sampling.chain import Chain
 from .coverage import LEVELS, Calibration, Estimates
 from .importance import SharedPoints
 from .skies import Skies
-from .stand_in import TOLERANCE, StandIn
+from .stand_in import StandIn
 
 _EFFECTIVE = 200  # points behind every posterior; the typical one has several times more
 _WORTH_A_SURROGATE = 1e-3  # seconds a point
+_EXTENSIONS = 3  # of the surrogate; each repeats the posteriors
 _CHUNK = 64
 
 
@@ -94,10 +95,10 @@ def calibrate(
     stand_in = None
     if model.theory.seconds > _WORTH_A_SURROGATE if surrogate is None else surrogate:
         stand_in = StandIn(model, whole[0], centre, covariance, rng, work.executor, work.progress)
-        model = stand_in.model
+    quick = stand_in.model if stand_in else model
 
     if iterated:
-        task = partial(source.iterate, model, truth, select)
+        task = partial(source.iterate, quick, truth, select)
         compressions, settled = zip(
             *work.map("Fitting skies", task, [*enumerate(whole)]), strict=True
         )
@@ -111,24 +112,25 @@ def calibrate(
         _ = chosen.whitener  # computed now, it is shared by all the skies
         compressions = tuple(chosen.with_y(each.y[rows]) for each in whole)
 
-    evaluate = partial(_log_likelihoods, kinds, source, compressions, model, work)
-    shared = SharedPoints(model.log_prior, evaluate, centre, covariance, rng)
-    shared.refine(_EFFECTIVE, max_points)
-    doubts += _coarseness(shared, kinds)
-    settings: dict[str, Any] = {
-        "seed": int(seed),
-        "fiducial": fiducial,
-        "points": len(shared.points),
-    }
-    if stand_in:
-        typical, far = (min(stand_in.error_at(p), 1e9) for p in _fresh(shared, stand_in, rng))
-        settings["surrogate"] = {"nodes": len(stand_in.nodes), "error": typical, "far_error": far}
-        if typical > 2 * TOLERANCE or far > 10 * TOLERANCE:
+    evaluate = partial(_log_likelihoods, kinds, source, compressions, work)
+    for extensions in range(_EXTENSIONS + 1):
+        shared = SharedPoints(model.log_prior, partial(evaluate, quick), centre, covariance, rng)
+        shared.refine(_EFFECTIVE, max_points)
+        coarse = _coarseness(shared, kinds)
+        if not stand_in or stand_in.holds(shared, partial(evaluate, model)):
+            break
+        if extensions < _EXTENSIONS:
+            stand_in.extend()
+        else:
             doubts.append(
-                f"the surrogate of the theory is off by {typical:.2g} sigma rms where the "
-                f"posteriors lie, and {far:.2g} in their far tails. Narrow the priors, or use "
-                "surrogate=False."
+                "the surrogate of the theory is off by {error:.2g} sigma rms where the posteriors "
+                "lie, and {far_error:.2g} in their far tails. Narrow the priors, or use "
+                "surrogate=False.".format(**stand_in.record)
             )
+    doubts += coarse
+    settings = {"seed": int(seed), "fiducial": fiducial, "points": len(shared.points)}
+    if stand_in:
+        settings["surrogate"] = stand_in.record
     for doubt in doubts:
         warn(doubt)
     return Calibration(
@@ -203,8 +205,8 @@ def _log_likelihoods(
     kinds: list[str],
     source: Skies,
     compressions: Sequence[Compression],
-    model: Model,
     work: _Work,
+    model: Model,
     points: Array,
 ) -> Array:
     """Return ln L with shape (kinds * skies, points)."""
@@ -245,14 +247,6 @@ def _coarseness(shared: SharedPoints, kinds: list[str]) -> list[str]:
                 "or free fewer parameters."
             )
     return doubts
-
-
-def _fresh(shared: SharedPoints, stand_in: StandIn, rng: np.random.Generator) -> list[Array]:
-    """Return typical points of the posteriors, and their heavy points furthest from the nodes."""
-    pooled = shared.weights.mean(axis=0)
-    heavy = shared.points[np.unique(shared.weights.argmax(axis=1))]
-    outermost = heavy[np.argsort(-stand_in.surrogate.leverage(heavy))[:2]]
-    return [rng.choice(shared.points, 10, p=pooled / pooled.sum()), outermost]
 
 
 def _estimates(shared: SharedPoints, model: Model, kinds: int) -> list[Estimates]:

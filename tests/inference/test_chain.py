@@ -3,7 +3,7 @@ from dataclasses import replace
 import getdist
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, truncnorm
 
 import qmlinfer
 from qmlinfer import InputError
@@ -36,6 +36,17 @@ def test_limits_are_one_sided_against_a_priors_edge(chain):
     assert "< 1.9" in rows[2]
     assert "set by the prior" in rows[3]
     assert rows[4].startswith("twice*")
+
+
+@pytest.mark.parametrize("peak", [0.5, 1.5, 2.5])
+def test_each_level_is_one_sided_when_it_is_for_getdist(chain, peak):
+    samples = chain.samples.copy()
+    samples[:, 1] = truncnorm(-peak, np.inf, peak).rvs(len(samples), random_state=1)
+    chain = replace(chain, samples=samples)
+    limits = chain.to_getdist().getMargeStats().parWithName("r").limits
+    for level, limit in zip((0.68, 0.95), limits, strict=False):
+        lower = chain.interval("r", level)[0]
+        assert (lower is None) == limit.onetail_upper == (peak < norm.ppf((1 + level) / 2))
 
 
 def test_weights_count(chain):

@@ -57,3 +57,18 @@ def test_too_few_points_show_in_the_effective_size():
     shared.refine(100, 1200)
     assert len(shared.points) <= 1200
     assert shared.effective_sizes[0] < 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_points_along_an_edge_measure_the_height_there(seed):
+    def positive(points):
+        return np.where(points[:, 0] > 0, 0, -np.inf)
+
+    rng, centre = np.random.default_rng(seed), np.array([1.5, 0, 0])
+    peaks = rng.normal(centre, [0.3, 1, 1], (50, 3))
+    shared = SharedPoints(positive, gaussians(peaks, np.eye(3)), centre, np.eye(3), rng)
+    shared.refine(200, 16384)
+    shared.line_edges(np.array([[0, -np.inf, -np.inf], [np.inf] * 3]), 16384)
+    true = stats.truncnorm.cdf(1 / 6, -peaks[:, 0], np.inf, peaks[:, 0])
+    found = shared.weights @ (shared.points[:, 0] < 1 / 6)
+    assert np.median(np.abs(found / true - 1)) < 0.07

@@ -54,6 +54,18 @@ class SharedPoints:
             count = min(room, 64 * len(chosen), max(len(self.points) // 2, 128))
             self._add([self._fitted(self.weights[i], sizes[i]) for i in chosen], count)
 
+    def line_edges(self, bounds: Array, max_points: int) -> None:
+        """Add points along those of the prior's `bounds`, shape (2, ndim), that posteriors reach.
+
+        The height there decides if a limit is one-sided, and its noise is common to all of them.
+        """
+        pooled, widths = self.weights.mean(axis=0), np.sqrt(np.diag(self._typical)) / 4
+        strips = np.hstack([np.abs(self.points - edge) < widths for edge in bounds]).T * pooled
+        shares = [strip / strip.sum() for strip in strips if strip.sum() > 1e-3]
+        count = min(max_points - len(self.points), 512 * len(shares))
+        if count >= len(shares) > 0:
+            self._add([self._fitted(each, 1 / np.sum(each**2)) for each in shares], count)
+
     @property
     def effective_sizes(self) -> Array:
         """Kish's effective number of points for each posterior; 0 if it is zero at them all."""

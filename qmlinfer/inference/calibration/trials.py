@@ -116,6 +116,7 @@ def calibrate(
     for extensions in range(_EXTENSIONS + 1):
         shared = SharedPoints(model.log_prior, partial(evaluate, quick), centre, covariance, rng)
         shared.refine(_EFFECTIVE, max_points)
+        shared.line_edges(model.bounds, max_points)
         coarse = _coarseness(shared, kinds)
         if not stand_in or stand_in.holds(shared, partial(evaluate, model)):
             break

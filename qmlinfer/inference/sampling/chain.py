@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,6 @@ from ..._types import Array
 from ...theory.base import require_known
 from ...theory.surrogate import Surrogate
 from ..records import Limits, as_table, limits_to_json, rounded, with_error
-
-# A Gaussian's density at the end of its 95% interval, over that at its peak. A posterior that is
-# higher than this at its prior's edge has no limit on that side.
-_CUT_OFF = 0.146
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,7 +100,9 @@ class Chain:
             self.weights @ (values < low + width / 2),
             self.weights @ (values > high - width / 2),
         )
-        has_lower, has_upper = (2 * mass < _CUT_OFF * peak for mass in edges)
+        # GetDist's rule: cut off means higher there than a Gaussian is at its own interval's end.
+        cut_off = math.exp(-(NormalDist().inv_cdf((1 + level) / 2) ** 2) / 2)
+        has_lower, has_upper = (2 * mass < cut_off * peak for mass in edges)
         tail = (1 - level) / (2 if has_lower and has_upper else 1)
         ends = np.quantile(values, [tail, 1 - tail], weights=self.weights, method="inverted_cdf")
         return float(ends[0]) if has_lower else None, float(ends[1]) if has_upper else None

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .harness import Measurement, best_of, measure, table
-from .peer import qube_job
+from .peer import guard_cholesky, qube_job
 from .problem import Answer, Problem, differences, make_problem
 
 CASES = [("T", 32, 64), ("TQU", 16, 32), ("QU", 32, 64)]
@@ -26,6 +26,7 @@ def prepare_ours(problem: Problem) -> Callable[[], Answer]:
 
 
 def prepare_qube(problem: Problem) -> Callable[[], Answer]:
+    guard_cholesky()
     qube_job(make_problem(problem.stokes, 4, 6))()
     return qube_job(problem)
 

@@ -1,12 +1,31 @@
 """QUBE (the `qube-qml` package), driven from memory with no files."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 
 import numpy as np
+
+from qmlinfer.linalg import potrf
 
 from .problem import Answer, Problem
 
 _FIELDS = {"T": ([0], "T"), "QU": ([2], "EB"), "TQU": ([0, 2], "TEB")}
+
+
+def guard_cholesky() -> None:
+    """Lend QUBE our factorisation, since OpenBLAS's own can crash on its largest noise matrix."""
+    from cosmocore.basics import linalg
+
+    def dpotrf(
+        matrix: np.ndarray, *, lower: bool, overwrite_a: bool, clean: bool
+    ) -> tuple[np.ndarray, int]:
+        assert lower
+        factor, failed = potrf(np.array(matrix, order="F", copy=None if overwrite_a else True))
+        for column in range(len(factor) if clean else 0):
+            factor[:column, column] = 0
+        return factor, failed
+
+    linalg.lapack = SimpleNamespace(**vars(linalg.lapack) | {"dpotrf": dpotrf})
 
 
 def qube_job(problem: Problem) -> Callable[[], Answer]:

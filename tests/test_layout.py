@@ -4,7 +4,7 @@ from importlib.util import resolve_name
 from commands import ROOT
 
 ORDER = [
-    *["_types", "_version", "errors", "storage", "resources", "parallel"],
+    *["_types", "_version", "errors", "linalg", "storage", "resources", "parallel"],
     *["sky", "estimator", "theory", "inference", "io", "plots", "config", "pipeline", "cli"],
     *["cobaya", "__init__", "__main__"],
 ]

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Array, Progress, Spectra
 from ..errors import InputError
+from ..linalg import square
 from ..sky.simulation import draw_alm, observe
 from .quadratic import Estimator
 from .result import Compression
@@ -75,7 +76,7 @@ def monte_carlo_fisher(
 
     mean = np.mean(y, axis=0)
     residual = np.array(y) - mean
-    covariance = residual.T @ residual / (skies - 1)
+    covariance = square(residual.T) / (skies - 1)
     # From the fourth moments, since y is far from Gaussian at low l.
     spread = np.maximum(residual.T**2 @ residual**2 / (skies - 1) - covariance**2, 0)
     return MonteCarloFisher(

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from .._types import Array, Spectra
 from .._version import __version__
 from ..errors import InputError, warn
+from ..linalg import square
 from ..resources import require_memory
 from ..sky.gram import gram_matrix
 from ..sky.matrices import BlockMatrix, DenseMatrix, PixelMatrix, gather, scatter
@@ -125,7 +126,7 @@ class _Weighting:
         lmax = self.channel.lmax
         matrix = gram_matrix(self.sphere, BlockMatrix.from_diagonal(self.mask, self.w), lmax)
         removed = self._harmonics(self.r, lmax)
-        matrix -= removed.T @ removed
+        matrix -= square(removed.T)
         return matrix
 
     def noise_matrix(self, lmax: int) -> Array:

@@ -10,6 +10,7 @@ import scipy.linalg
 
 from .._types import Array, StrPath
 from ..errors import InputError
+from ..linalg import potrf
 from .files import file_format, is_gzipped, locate, read_npy, require_room
 from .fits import card, open_fits
 from .grids import can_nest, nested_index
@@ -194,12 +195,11 @@ def _inverted(weight: Array, path: Path) -> tuple[Array, Array]:
         raise InputError(
             f"the inverse covariance {path} is empty, not finite or not symmetric. Correct it."
         )
-    try:
-        factor = scipy.linalg.cho_factor((weight + weight.T) / 2, overwrite_a=True)
-    except scipy.linalg.LinAlgError:
+    factor, failed = potrf(np.add(weight, weight.T, order="F") / 2)
+    if failed:
         raise InputError(
             f"the inverse covariance {path} is not positive definite. If modes were projected "
             "out of it, give the covariance before that, and the modes as `templates`."
-        ) from None
-    cov = scipy.linalg.cho_solve(factor, np.eye(len(weight)), overwrite_b=True)
+        )
+    cov = scipy.linalg.cho_solve((factor, True), np.eye(len(weight)), overwrite_b=True)
     return cov, np.where(seen, np.cumsum(seen) - 1, -1)

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .._types import Array
 from ..errors import ConvergenceError, InputError, warn
+from ..linalg import potrf
 from ..resources import require_memory, serial_blas
 from .beams import gaussian_beam, pixel_window
 from .gram import gram_matrix
@@ -180,6 +181,9 @@ def _smoothed_noise(obs: Observation, coarse: Sphere, mask: Array, smoothing: Ar
     normal[np.diag_indices(size)] += penalty
     output = coarse.harmonics(mask, lmax).reshape(size, -1)
     output *= (area * smoothing.T.ravel() * (1 + penalty))[:, None]
-    output = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal.T, overwrite_a=True), output)
-    del normal
+    factor, failed = potrf(normal.T)
+    if failed:
+        raise InputError("the mask cannot be filled: too little sky is observed.")
+    output = scipy.linalg.cho_solve((factor, True), output)
+    del normal, factor
     return output.T @ gram_matrix(obs.sphere, obs.covariance, lmax) @ output

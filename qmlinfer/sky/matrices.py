@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
 from .._types import Array
+from ..linalg import lower_factor
 
 
 def scatter(values: Array, mask: Array) -> Array:
@@ -112,13 +113,11 @@ class DenseMatrix:
         return scatter(gather(maps, self.mask) @ self.values, self.mask)
 
     def inverse(self) -> "DenseMatrix":
-        factor = scipy.linalg.cholesky(self.values, check_finite=False)
-        upper = scipy.linalg.lapack.dpotri(factor, overwrite_c=True)[0]
-        return DenseMatrix(self.mask, upper + np.triu(upper, 1).T)
+        lower = lapack.dpotri(lower_factor(self.values), lower=True, overwrite_c=True)[0]
+        return DenseMatrix(self.mask, lower + np.tril(lower, -1).T)
 
     def correlate(self, white: Array) -> Array:
-        factor = scipy.linalg.cholesky(self.values, check_finite=False)
-        return scatter(gather(white, self.mask) @ factor, self.mask)
+        return scatter(gather(white, self.mask) @ lower_factor(self.values).T, self.mask)
 
 
 PixelMatrix = BlockMatrix | DenseMatrix

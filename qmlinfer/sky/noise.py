@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .._types import Array
 from ..errors import InputError
+from ..linalg import potrf
 from .matrices import BlockMatrix, DenseMatrix, PixelMatrix
 
 # A covariance kept in single precision is symmetric to about 1e-7.
@@ -93,7 +93,7 @@ class DenseNoise:
                 f"but ({j}, {i}) is {cov[j, i]:.6g}."
             )
         cov = (cov + cov.T) / 2
-        if row := scipy.linalg.lapack.dpotrf(cov.T)[1]:
+        if row := potrf(cov.copy().T)[1]:
             raise InputError(
                 f"the noise covariance is not positive definite (from row {row - 1}). If it is "
                 "that of a smoothed map, add regularising noise to both (add_rms)."

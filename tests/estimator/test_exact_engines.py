@@ -6,6 +6,7 @@ import pytest
 from cases import errors, make_case
 
 import qmlinfer
+from qmlinfer import linalg
 
 pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
 ENGINES = ["harmonic", "pixel"]
@@ -36,6 +37,14 @@ def assert_exact(spectra, lmax, lmax_signal, tolerance=1e-8, **options):
 @pytest.mark.parametrize("noise", ["white", "dense"])
 def test_temperature(mask, noise):
     assert_exact(brute.toy_spectra(11, 1), 8, 11, mask=mask, noise=noise, templates=2)
+
+
+@pytest.mark.parametrize("stokes", [1, 3])
+@pytest.mark.parametrize("noise", ["white", "dense"])
+def test_through_the_panels_of_large_matrices(stokes, noise, monkeypatch):
+    monkeypatch.setattr(linalg, "_SAFE", 10)
+    monkeypatch.setattr(linalg, "_PANEL", 9)
+    assert_exact(brute.toy_spectra(8, stokes), 6, 8, stokes=stokes, noise=noise, templates=1)
 
 
 @pytest.mark.parametrize("remove_below", [0, 1, 2, 4])

@@ -10,6 +10,7 @@ import scipy.linalg
 
 from ..._types import Array
 from ...errors import InputError
+from ...linalg import square
 from ..result import EMPTY
 
 # Deconvolution that multiplies an error bar by more than this has no useful result.
@@ -21,7 +22,7 @@ def combined_covariance(weights: Array, covariance: Array) -> Array:
     sigma = np.sqrt(np.diag(covariance))
     factor, order, rank, _ = scipy.linalg.lapack.dpstrf(covariance / sigma[:, None] / sigma)
     root = (weights * sigma)[:, order - 1] @ np.triu(factor[:rank]).T
-    return root @ root.T
+    return square(root)
 
 
 def unmixing_matrices(fisher: Array, groups: list[Array]) -> list[Array]:

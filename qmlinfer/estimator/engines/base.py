@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
 from ..._types import Array
 from ...errors import InputError
+from ...linalg import potrf
 from .channel import Channel
 
 
@@ -72,7 +72,7 @@ class Engine(ABC):
 
 def cholesky(matrix: Array) -> Array:
     """Factor, in place, a Fortran-ordered covariance given by its lower triangle."""
-    factor, failed = dpotrf(matrix, lower=True, overwrite_a=True, clean=False)
+    factor, failed = potrf(matrix)
     if failed or not np.isfinite(np.diag(factor)).all():
         raise InputError(
             "the covariance of the map is singular in double precision: the noise is too far "

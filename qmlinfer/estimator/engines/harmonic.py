@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..._types import Array
+from ...linalg import add_square
 from ...resources import thread_map
 from ...sky.modes import mix_fields, per_mode
 from .base import Filter, Filtered, cholesky
@@ -36,7 +37,7 @@ class HarmonicFilter(Filter):
             high[np.diag_indices_from(high)] += 1
             high = cholesky(high)
             link = blas.dtrsm(1.0, high, link, lower=True, overwrite_b=True)
-            low = blas.dsyrk(-1.0, link, 1.0, low, trans=1, lower=True, overwrite_c=True)
+            low = add_square(low, link.T, -1.0)
         self._excess = np.diag(low).copy()  # kept apart from the 1 that would swamp it
         low[np.diag_indices_from(low)] += 1
         self._low, self._link, self._high = cholesky(low), link, high

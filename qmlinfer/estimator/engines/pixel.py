@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..._types import Array
+from ...linalg import add_square
 from ...sky.matrices import gather, scatter
 from ...sky.modes import mix_fields, per_mode
 from ...sky.spectra import root_from_cov
@@ -40,8 +41,7 @@ class PixelFilter(Filter):
         root = root_from_cov(channel.observed_cov(cov))
         by_pixel = harmonics.reshape(len(harmonics), channel.fields, -1, order="F")
         signal = mix_fields(root.mT, by_pixel).reshape(harmonics.shape, order="F")
-        matrix = _projected_noise(channel)
-        self._factor = cholesky(blas.dsyrk(1.0, signal, 1.0, matrix, lower=True, overwrite_c=True))
+        self._factor = cholesky(add_square(_projected_noise(channel), signal))
 
     def apply(self, data: Array) -> Filtered:
         z = lapack.dpotrs(self._factor, data.T, lower=True)[0]
@@ -67,7 +67,7 @@ class PixelFilter(Filter):
         white = blas.dtrsm(1.0, self._factor, self._harmonics, lower=True)
         del self._factor
         low, high = np.hsplit(white, [self.channel.fields * (self._lmax + 1) ** 2])
-        upper = blas.dsyrk(1.0, low, trans=1, lower=True).T
+        upper = add_square(np.zeros((low.shape[1],) * 2).T, low.T).T
         link = blas.dgemm(1.0, high, low, trans_a=1).T if high.size else upper[:, :0]
         basis = self.channel.transfer[:, :, None] * np.eye(self.channel.fields)
         return Coupling.symmetric(upper, link, basis, basis)

@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ...._types import Array, Progress, StrPath
 from ....errors import ConvergenceError, InputError
+from ....linalg import potrf
 from ....parallel import Executor
 from ....resources import thread_map
 from ....sky.modes import per_mode
@@ -208,7 +208,7 @@ def _safe_covariance(covariance: Array, variance: Array, scatter: Array) -> tupl
     scale = np.outer(sigma, sigma)
     correlation, noise = matrix[inside] / scale, scatter.reshape(matrix.shape)[inside] / scale
     floor = 2 * np.linalg.norm(noise) / math.sqrt(len(seen))  # the edge of Wigner's semicircle
-    if not lapack.dpotrf(correlation - floor * np.eye(len(seen)))[1]:
+    if not potrf((correlation - floor * np.eye(len(seen))).T)[1]:
         return matrix.reshape(covariance.shape), len(lost)
     values, vectors = np.linalg.eigh(correlation)
     matrix[inside] = (vectors * np.maximum(values, floor)) @ vectors.T * scale

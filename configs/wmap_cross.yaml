@@ -11,6 +11,8 @@ data:
     map: public:wmap/wmap_band_iqumap_r9_7yr_W_v4_udgraded32.fits
     beam: {fwhm_arcmin: 13}
 channels: cross
+# These maps were averaged down without smoothing, so sky above l = 95 is aliased into them and a
+# run warns of it. That part is common to V and W, and does not cancel in the cross-spectrum.
 estimator: {lmax: 30, lmax_signal: 95}
 theory: camb
 params:

@@ -59,7 +59,7 @@ def test_every_form_gives_the_same_table(tmp_path, form):
         (b'2,"1,234.5"\n', "is not a number"),
         (b"only words\n", "no table of numbers"),
         (bytes(range(256)), "is not text"),
-        (gzip.compress(CLEAN.encode())[:-12], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
     ],
 )
 def test_damage_is_named(tmp_path, content, message):

@@ -1,4 +1,4 @@
-"""Symmetric products and Cholesky factors that are safe at any size.
+"""Symmetric matrices: products and Cholesky factors that are safe at any size.
 
 OpenBLAS's threaded syrk, which its potrf and numpy's ``a @ a.T`` also call, writes past its
 buffer on large matrices: from about 16000 rows with two threads and AVX-512, in version 0.3.30.
@@ -55,6 +55,15 @@ def lower_factor(matrix: Array) -> Array:
     if failed:
         raise np.linalg.LinAlgError(f"the matrix is not positive definite from row {failed - 1}.")
     return factor
+
+
+def symmetrize(matrix: Array) -> Array:
+    """Copy the upper triangle onto the lower one, in place."""
+    for start in range(0, len(matrix), 128):
+        span = slice(start, start + 128)
+        matrix[span, :start] = matrix[:start, span].T
+        matrix[span, span] = np.triu(matrix[span, span]) + np.triu(matrix[span, span], 1).T
+    return matrix
 
 
 def _add_to_panel(panel: Array, root: Array, scale: float) -> None:

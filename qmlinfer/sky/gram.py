@@ -8,6 +8,7 @@ from collections import defaultdict
 import numpy as np
 
 from .._types import Array
+from ..linalg import symmetrize
 from .matrices import BlockMatrix, DenseMatrix, PixelMatrix
 from .modes import mode_m
 from .sphere import Sphere, phases, ring_terms
@@ -92,15 +93,6 @@ def gram_matrix(sphere: Sphere, weight: PixelMatrix, lmax: int) -> Array:
         modes, rows = source.rows(order)
         matrix[modes, :, order**2 :] = rows.transpose(2, 0, 3, 1)
     return symmetrize(matrix.reshape(len(matrix) * source.fields, -1))
-
-
-def symmetrize(matrix: Array) -> Array:
-    """Copy the upper triangle onto the lower one, in place."""
-    for start in range(0, len(matrix), 128):
-        span = slice(start, start + 128)
-        matrix[span, :start] = matrix[:start, span].T
-        matrix[span, span] = np.triu(matrix[span, span]) + np.triu(matrix[span, span], 1).T
-    return matrix
 
 
 def _modes_of_order(order: int, lmax: int) -> tuple[Array, list[int]]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._types import Array
-from ..linalg import lower_factor
+from ..linalg import lower_factor, symmetrize
 
 
 def scatter(values: Array, mask: Array) -> Array:
@@ -114,7 +114,7 @@ class DenseMatrix:
 
     def inverse(self) -> "DenseMatrix":
         lower = lapack.dpotri(lower_factor(self.values), lower=True, overwrite_c=True)[0]
-        return DenseMatrix(self.mask, lower + np.tril(lower, -1).T)
+        return DenseMatrix(self.mask, symmetrize(lower.T))
 
     def correlate(self, white: Array) -> Array:
         return scatter(gather(white, self.mask) @ lower_factor(self.values).T, self.mask)

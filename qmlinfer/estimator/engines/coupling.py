@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
+from ...linalg import symmetrize
 from ...resources import serial_blas
-from ...sky.gram import symmetrize
 from ...sky.modes import mix_fields
 from ...sky.spectra import spectrum_basis
 from .base import Engine, Moments

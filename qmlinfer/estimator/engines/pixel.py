@@ -67,7 +67,7 @@ class PixelFilter(Filter):
         white = blas.dtrsm(1.0, self._factor, self._harmonics, lower=True)
         del self._factor
         low, high = np.hsplit(white, [self.channel.fields * (self._lmax + 1) ** 2])
-        upper = add_square(np.zeros((low.shape[1],) * 2).T, low.T).T
+        upper = add_square(np.zeros((low.shape[1],) * 2, order="F"), low.T).T
         link = blas.dgemm(1.0, high, low, trans_a=1).T if high.size else upper[:, :0]
         basis = self.channel.transfer[:, :, None] * np.eye(self.channel.fields)
         return Coupling.symmetric(upper, link, basis, basis)

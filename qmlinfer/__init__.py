@@ -23,7 +23,7 @@ _PUBLIC = {
     "estimator.result": ["Compression", "load"],
     "estimator.bandpowers.banding": ["band_powers"],
     "estimator.bandpowers.points": ["BandPowers"],
-    "io.bandpowers": ["write_band_powers"],
+    "results.bandpowers": ["write_band_powers"],
     "estimator.pseudo": ["hauser_peebles"],
     "estimator.lossless": ["information_loss"],
     "estimator.montecarlo": ["monte_carlo_fisher"],
@@ -40,14 +40,14 @@ _PUBLIC = {
     "inference.fitting.validity": ["check_chi_squared"],
     "inference.sampling.sampler": ["sample"],
     "inference.sampling.chain": ["Chain"],
-    "io.chains": ["read_chain", "write_chain"],
+    "results.chains": ["read_chain", "write_chain"],
     "inference.fitting.forecasts": ["Forecast", "forecast"],
     "inference.likelihoods.hamimeche_lewis": ["HamimecheLewis"],
     "inference.likelihoods.exact": ["ExactLikelihood"],
     "inference.sampling.reweighting": ["reweight"],
     "inference.calibration.trials": ["calibrate"],
     "inference.calibration.coverage": ["Calibration", "load_calibration"],
-    "io.sacc": ["write_sacc"],
+    "results.sacc": ["write_sacc"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
 

@@ -5,8 +5,8 @@ from commands import ROOT
 
 ORDER = [
     *["_types", "_version", "errors", "linalg", "storage", "resources", "parallel"],
-    *["sky", "estimator", "theory", "inference", "io", "plots", "config", "pipeline", "cli"],
-    *["cobaya", "__init__", "__main__"],
+    *["sky", "io", "estimator", "theory", "inference", "results", "plots", "config", "pipeline"],
+    *["cli", "cobaya", "__init__", "__main__"],
 ]
 
 

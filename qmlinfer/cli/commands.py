@@ -307,8 +307,8 @@ def bandpowers(
     With -o, also writes ROOT.bandpowers.txt, their windows and covariance, and ROOT.spectrum.png.
     """
     with terminal():
-        from ..io.bandpowers import format_band_powers
         from ..pipeline.saved import saved_band_powers
+        from ..results.bandpowers import format_band_powers
 
         try:
             bands = edges and [int(edge) for edge in edges.replace(",", " ").split()]
@@ -351,6 +351,6 @@ def plot(
 def info(file: Annotated[str, Argument(help="A map, mask, spectrum, beam or result.")]) -> None:
     """Show what qmlinfer makes of a file."""
     with terminal():
-        from ..io.info import describe
+        from ..results.info import describe
 
         print(describe(file))

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
-from ..io.marks import parse_mark
+from ..io.conventions.marks import parse_mark
 from .section import (
     ONE_OR_MORE,
     Count,

@@ -8,9 +8,9 @@ from pydantic import ValidationError
 
 from .._types import StrPath
 from ..errors import InputError
-from ..io.files import locate
-from ..io.safe_yaml import MAX_BYTES, format_yaml, parse_yaml
-from ..io.text import read_text
+from ..io.formats.files import locate
+from ..io.formats.safe_yaml import MAX_BYTES, format_yaml, parse_yaml
+from ..io.formats.text import read_text
 from .schema import Config
 from .section import explain
 

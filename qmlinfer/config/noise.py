@@ -8,10 +8,10 @@ import scipy.linalg
 
 from .._types import Array
 from ..errors import InputError
+from ..io.conventions.grids import rotation
+from ..io.conventions.marks import parse_mark
 from ..io.covariances import holds_stokes_columns, read_covariance
-from ..io.grids import rotation
 from ..io.maps import SkyMap
-from ..io.marks import parse_mark
 from ..io.noise import read_noise_map
 from ..io.record import note
 from ..sky.healpix import pixel_directions

@@ -7,8 +7,8 @@ import numpy as np
 from .._types import Array, Spectra
 from ..errors import InputError, warn
 from ..io.beams import read_beam
+from ..io.conventions.marks import parse_mark
 from ..io.maps import SkyMap, read_map
-from ..io.marks import parse_mark
 from ..io.masks import latitude_cut, read_mask
 from ..io.record import note, recording
 from ..io.templates import read_template

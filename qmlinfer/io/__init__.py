@@ -1,1 +1,1 @@
-"""Files in and out."""
+"""Readers of users' inputs: maps, masks, noise, beams and spectra."""

@@ -4,9 +4,9 @@ import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError, warn
-from .columns import Choice, Columns, open_columns
-from .files import locate
-from .multipoles import first_multipole, from_zero, mentions, multipole_column
+from .conventions.multipoles import first_multipole, from_zero, mentions, multipole_column
+from .formats.columns import Choice, Columns, open_columns
+from .formats.files import locate
 from .record import note
 
 _T = r"(?:BL?|BEAM)?(?:TT?|I)|TEMPERATURE|INTBEAM|TT2TT"

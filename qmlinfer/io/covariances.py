@@ -11,15 +11,15 @@ import scipy.linalg
 from .._types import Array, StrPath
 from ..errors import InputError
 from ..linalg import potrf
-from .files import file_format, is_gzipped, locate, read_npy, require_room
-from .fits import card, open_fits
-from .grids import can_nest, nested_index
+from .conventions.grids import can_nest, nested_index
+from .conventions.marks import settle
+from .formats.files import file_format, is_gzipped, locate, read_npy, require_room
+from .formats.fits import card, open_fits
+from .formats.tables import read_table
+from .formats.text import is_text
 from .maps import SkyMap
-from .marks import settle
 from .noise import microkelvin, require_microkelvin, require_same_frame, stokes_signs
 from .record import note
-from .tables import read_table
-from .text import is_text
 
 # The copies of a matrix that reading, reordering and checking it hold at once.
 _COPIES = 4

@@ -11,12 +11,12 @@ from ..errors import InputError
 from ..sky.healpix import UNSEEN
 from ..sky.spectra import HARMONIC_FIELDS
 from ..storage import atomic_path
-from .columns import Choice, Columns, open_columns
-from .files import locate
-from .fits import card
-from .grids import healpix_nside
-from .marks import parse_mark, settle
-from .pixels import data_columns, read_pixels
+from .conventions.grids import healpix_nside
+from .conventions.marks import parse_mark, settle
+from .conventions.pixels import data_columns, read_pixels
+from .formats.columns import Choice, Columns, open_columns
+from .formats.files import locate
+from .formats.fits import card
 from .record import note
 
 UNNAMED = r"(?:COL(?:UMN)?|FIELD|UNKNOWN|MAP)?\d*"

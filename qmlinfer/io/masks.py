@@ -5,11 +5,11 @@ import numpy as np
 from .._types import Array, StrPath
 from ..errors import InputError, warn
 from ..sky.healpix import pixel_directions
-from .columns import Choice, Columns, open_columns
-from .files import locate
-from .grids import average_onto, look_up, rotation
+from .conventions.grids import average_onto, look_up, rotation
+from .conventions.pixels import data_columns, read_pixels
+from .formats.columns import Choice, Columns, open_columns
+from .formats.files import locate
 from .maps import STOKES_NAMES, SkyMap
-from .pixels import data_columns, read_pixels
 from .record import note
 
 #: The weight from which a pixel of an apodised mask counts as observed.

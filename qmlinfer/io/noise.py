@@ -8,15 +8,15 @@ import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError, warn
-from .columns import Choice, Columns, open_columns
-from .files import locate
-from .grids import average_onto
+from .conventions.grids import average_onto
+from .conventions.marks import settle
+from .conventions.pixels import data_columns, read_pixels
+from .conventions.units import Unit
+from .formats.columns import Choice, Columns, open_columns
+from .formats.files import locate
 from .maps import SkyMap, read_convention, stokes_columns
-from .marks import settle
 from .masks import common_frame
-from .pixels import data_columns, read_pixels
 from .record import note
-from .units import Unit
 
 Kind = Literal["rms", "variance", "hits"]
 

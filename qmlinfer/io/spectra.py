@@ -8,12 +8,12 @@ import numpy as np
 from .._types import Array, StrPath
 from ..errors import InputError, warn
 from ..sky.spectra import SPECTRA, dl_factor
-from .columns import Columns, open_columns
-from .files import locate
-from .marks import parse_mark
-from .multipoles import first_multipole, from_zero, mentions, multipole_column
+from .conventions.marks import parse_mark
+from .conventions.multipoles import first_multipole, from_zero, mentions, multipole_column
+from .conventions.units import parse_unit
+from .formats.columns import Columns, open_columns
+from .formats.files import locate
 from .record import note
-from .units import parse_unit
 
 _PREFIX = r"(?:[CD](?:L|ELL)?)?"
 _HEALPY = {"TT": "TEMPERATURE", "EE": "GRADIENT", "BB": "CURL", "TE": "GT", "TB": "CT", "EB": "CG"}

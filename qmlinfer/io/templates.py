@@ -4,11 +4,11 @@ import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError
-from .columns import Choice, open_columns
-from .files import locate
+from .conventions.pixels import data_columns, read_pixels
+from .formats.columns import Choice, open_columns
+from .formats.files import locate
 from .maps import SkyMap, read_convention, stokes_columns
 from .noise import require_same_frame, stokes_signs
-from .pixels import data_columns, read_pixels
 from .record import note
 
 

@@ -23,8 +23,8 @@ from ..inference.likelihoods.kinds import compressed_likelihood
 from ..inference.sampling import sampler
 from ..inference.sampling.chain import Chain
 from ..inference.sampling.reweighting import reweight
-from ..io.bandpowers import write_band_powers
-from ..io.chains import read_chain, write_chain
+from ..results.bandpowers import write_band_powers
+from ..results.chains import read_chain, write_chain
 from ..sky.spectra import spectra_of
 from ..storage import write_text
 from .job import Job

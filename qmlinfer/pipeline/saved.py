@@ -12,9 +12,9 @@ from ..estimator.bandpowers.banding import band_powers
 from ..estimator.bandpowers.points import BandPowers
 from ..estimator.result import Compression, load
 from ..inference.fitting.result import load_fit
-from ..io.bandpowers import write_band_powers
-from ..io.chains import chain_files, read_chain
-from ..io.sacc import write_sacc
+from ..results.bandpowers import write_band_powers
+from ..results.chains import chain_files, read_chain
+from ..results.sacc import write_sacc
 from ..storage import fingerprint
 from .outputs import Outputs
 from .settings import MODEL, within

@@ -7,7 +7,7 @@ from input_files import NPIX, NSIDE, fits_map, lopsided_mask, nested, npy, sky
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qmlinfer import InputError, QMLWarning, galactic_cut, read_mask
-from qmlinfer.io.grids import rotation
+from qmlinfer.io.conventions.grids import rotation
 from qmlinfer.io.maps import SkyMap
 from qmlinfer.io.masks import latitude_cut
 

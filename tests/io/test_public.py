@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qmlinfer import InputError, read_beam, read_map, read_mask, read_spectra
 from qmlinfer.io import public
-from qmlinfer.io.files import locate
+from qmlinfer.io.formats.files import locate
 
 pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qmlinfer import InputError
-from qmlinfer.io.safe_yaml import format_yaml, parse_yaml
+from qmlinfer.io.formats.safe_yaml import format_yaml, parse_yaml
 
 
 @pytest.mark.parametrize(

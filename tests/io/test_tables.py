@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qmlinfer import InputError
-from qmlinfer.io import tables
-from qmlinfer.io.tables import read_table
+from qmlinfer.io.formats import tables
+from qmlinfer.io.formats.tables import read_table
 
 CLEAN = "# l TT\n2 1000.5\n3 -0.25\n4 12\n"
 VALUES = [[2, 3, 4], [1000.5, -0.25, 12]]

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._types import Array
-from ..errors import InputError, warn
-from .columns import Columns
-from .files import require_room
-from .fits import card
+from ..._types import Array
+from ...errors import InputError, warn
+from ..formats.columns import Columns
+from ..formats.files import require_room
+from ..formats.fits import card
 from .grids import can_nest, healpix_nside, nested_index, smoother_ordering
 from .marks import settle
 

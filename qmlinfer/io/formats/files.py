@@ -11,9 +11,9 @@ from typing import IO, cast
 
 import numpy as np
 
-from .._types import Array, StrPath
-from ..errors import InputError
-from . import public
+from ..._types import Array, StrPath
+from ...errors import InputError
+from .. import public
 
 _GZIP = b"\x1f\x8b\x08"
 _FORMATS = {b"SIMPLE  =": "FITS", b"\x93NUMPY": "npy", b"\x89HDF": "HDF5"}
@@ -81,7 +81,7 @@ def file_format(path: Path) -> str:
 
 def require_room(path: Path, size: int) -> None:
     """Refuse a file whose content would take more than the free memory, at `size` bytes."""
-    from ..resources import require_memory
+    from ...resources import require_memory
 
     require_memory(size, f"reading {path}", "Check its header, or use a lower resolution.")
 

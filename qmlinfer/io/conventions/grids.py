@@ -6,7 +6,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from .._types import Array
+from ..._types import Array
 
 _CHUNK = 2**20
 

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from ..errors import InputError
+from ...errors import InputError
 from .files import open_bytes
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.

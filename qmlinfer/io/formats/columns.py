@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
-from ..errors import InputError
+from ..._types import Array
+from ...errors import InputError
+from ..conventions.units import unit_in_text
 from .files import file_format, read_npy
 from .fits import card, open_fits
 from .tables import read_table
-from .units import unit_in_text
 
 #: Columns by name, or by number from 0.
 Choice = str | int | Sequence[str | int]

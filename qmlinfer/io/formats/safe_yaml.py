@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from ..errors import InputError
+from ...errors import InputError
 
 MAX_BYTES = 100_000
 MAX_VALUES = 20_000

@@ -9,19 +9,19 @@ import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError, QMLWarning
+from ..io.beams import read_beam
+from ..io.conventions.grids import healpix_nside
+from ..io.conventions.multipoles import multipole_column
+from ..io.conventions.pixels import data_columns, read_pixels
+from ..io.formats.columns import Columns, is_map, open_columns
+from ..io.formats.files import locate
+from ..io.formats.fits import card
+from ..io.maps import is_direction_table, read_map, stokes_columns
+from ..io.masks import read_mask
+from ..io.record import recording
+from ..io.spectra import read_spectra
 from ..sky.spectra import dl_factor
-from .beams import read_beam
-from .columns import Columns, is_map, open_columns
-from .files import locate
-from .fits import card
-from .grids import healpix_nside
-from .maps import is_direction_table, read_map, stokes_columns
-from .masks import read_mask
-from .multipoles import multipole_column
-from .pixels import data_columns, read_pixels
-from .record import recording
-from .results import describe_result
-from .spectra import read_spectra
+from .summaries import describe_result
 
 
 def describe(path: StrPath) -> str:

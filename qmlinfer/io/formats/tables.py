@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._types import Array
-from ..errors import InputError
+from ..._types import Array
+from ...errors import InputError
 from .text import read_text
 
 MAX_BYTES = 25_000_000

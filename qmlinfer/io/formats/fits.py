@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from ..errors import InputError
+from ...errors import InputError
 from .files import is_gzipped, open_bytes, require_room
 
 _BLOCK, _CARD = 2880, 80

@@ -11,9 +11,9 @@ from ..errors import InputError
 from ..estimator.result import load
 from ..inference.calibration.coverage import load_calibration
 from ..inference.fitting.result import load_fit
+from ..io.formats.files import file_format
+from ..io.formats.text import read_text
 from .chains import read_chain
-from .files import file_format
-from .text import read_text
 
 _MAX_BYTES = 100_000_000
 

@@ -6,7 +6,7 @@ import pytest
 from cases import make_case
 
 import qmlinfer
-from qmlinfer.io.sacc import write_sacc
+from qmlinfer.results.sacc import write_sacc
 
 sacc = pytest.importorskip("sacc", reason="needs qmlinfer[sacc]")
 

@@ -4,7 +4,7 @@ import skies
 from numpy.testing import assert_allclose
 
 import qmlinfer
-from qmlinfer.io.bandpowers import write_band_powers
+from qmlinfer.results.bandpowers import write_band_powers
 
 
 def read_table(path):

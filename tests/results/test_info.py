@@ -4,8 +4,8 @@ import pytest
 from input_files import CL, DL, ELL, fits_map, lopsided_mask, npy, sky, table
 
 from qmlinfer import InputError, Observation, WhiteNoise, compress
-from qmlinfer.io.info import describe
 from qmlinfer.io.public import registry
+from qmlinfer.results.info import describe
 from qmlinfer.storage import create_hdf5
 
 

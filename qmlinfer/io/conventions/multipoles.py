@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from .._types import Array
-from ..errors import InputError
-from .columns import Columns, is_map
+from ..._types import Array
+from ...errors import InputError
+from ..formats.columns import Columns, is_map
 
 _NAMES = r"L|ELL?S?|\u2113|MULTIPOLE.*"
 

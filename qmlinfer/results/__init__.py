@@ -1,0 +1,1 @@
+"""The formats of results: chains, band powers and SACC, and a description of any file."""

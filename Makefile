@@ -3,14 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+# Two processes of one thread are quicker on these small problems than one of two.
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+TWO_PROCESSES = -n 2 --dist worksteal
+
+.PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/.run
 	$(BIN)/qmlinfer demo
 
-# Two processes of one thread are quicker on these small problems than one of two.
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	$(ONE_THREAD) $(BIN)/pytest $(TWO_PROCESSES) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(ONE_THREAD) $(BIN)/pytest $(TWO_PROCESSES) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

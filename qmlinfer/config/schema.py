@@ -54,6 +54,7 @@ class FiducialSection(Section):
     shorthand = "file"
 
     file: InputPath
+    hdu: Annotated[str | int, by_type({str: str}, Whole)] | None = None
     columns: Annotated[list[str], ONE_OR_MORE] | None = None
     quantity: Annotated[str, one_of("Cl", "Dl", c_l="Cl", d_l="Dl", c="Cl", d="Dl")] | None = None
     unit: Unit | None = None

@@ -9,8 +9,9 @@ from functools import lru_cache
 from importlib.metadata import version
 from typing import Any
 
-from ..errors import InputError
-from .base import RejectedError, Theory, require_known
+from ...errors import InputError
+from ..base import RejectedError, Theory, require_known
+from .derived import ALWAYS, DERIVED, derive
 
 # Planck 2018 (TT,TE,EE+lowE+lensing) value, finite-difference step and label. The steps are large
 # enough to stand above CAMB's numerical noise.
@@ -34,11 +35,6 @@ _PARAMETERS = {
     "w": (-1.0, 0.02, "w_0"),
     "wa": (0.0, 0.05, "w_a"),
     "Alens": (1.0, 0.02, r"A_\mathrm{L}"),
-}
-_DERIVED = {
-    "sigma8": r"\sigma_8",
-    "omegam": r"\Omega_\mathrm{m}",
-    "clamp": r"10^9 A_\mathrm{s} e^{-2\tau}",
 }
 # Each group sets one quantity. If none of a group is named, the first takes its Planck value.
 _GROUPS = (
@@ -72,6 +68,8 @@ class CAMB(Theory):
 
     Parameters
     ----------
+    derived
+        Further derived parameters, from `qmlinfer.theory.camb.DERIVED`.
     **settings
         Passed to ``camb.set_params``, as in ``CAMB(dark_energy_model="ppf", AccuracyBoost=2)``.
         ``lmax`` is the least multipole to which CAMB computes.
@@ -79,9 +77,12 @@ class CAMB(Theory):
 
     seconds = 2.0
     defaults: Mapping[str, float] = {name: row[0] for name, row in _PARAMETERS.items()}
-    labels: Mapping[str, str] = {name: row[2] for name, row in _PARAMETERS.items()} | _DERIVED
+    labels: Mapping[str, str] = {**DERIVED, **{name: row[2] for name, row in _PARAMETERS.items()}}
 
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, *, derived: Collection[str] = (), **settings: Any) -> None:
+        derived = [derived] if isinstance(derived, str) else list(derived)
+        require_known(derived, DERIVED, "the list of CAMB's derived parameters")
+        self.derived = [name for name in dict.fromkeys(derived) if name not in ALWAYS]
         try:
             self.settings = json.loads(json.dumps(settings, default=lambda value: value.tolist()))
         except AttributeError as error:
@@ -100,6 +101,8 @@ class CAMB(Theory):
         # The usual names need no look into CAMB, which is slow to import.
         if unusual := [name for name in given if name not in _PARAMETERS and "." not in name]:
             numerical, options = self._vocabulary()
+            if outputs := sorted(set(unusual) & set(DERIVED) - numerical):
+                raise InputError(f"{outputs[0]} is derived from CAMB's results: it cannot be set.")
             if misplaced := sorted(set(names) & options - numerical):
                 raise InputError(f"{misplaced[0]} is not a parameter: give it as a CAMB setting.")
             require_known([name for name in unusual if name in names], numerical, "CAMB", _SYNONYMS)
@@ -117,7 +120,8 @@ class CAMB(Theory):
         return _PARAMETERS[name][1] if name in _PARAMETERS else max(5e-3 * abs(value), width / 50)
 
     def describe(self) -> dict[str, Any]:
-        return {"name": "camb", "version": version("camb"), "settings": self.settings}
+        record = {"name": "camb", "version": version("camb"), "settings": self.settings}
+        return record | ({"derived": self.derived} if self.derived else {})
 
     def compute(self, params: Mapping[str, Any], lmax: int) -> dict[str, Any]:
         from camb import baseconfig, initialpower
@@ -147,14 +151,8 @@ class CAMB(Theory):
             baseconfig.CAMBFortranError,
         ) as error:
             raise RejectedError(f"CAMB says: {str(error).strip()}") from error
-        cosmology = results.Params
-        tau = wanted.get("tau", cosmology.Reion.optical_depth)
-        return dict(zip(("TT", "EE", "BB", "TE"), cl.T, strict=True)) | {
-            "H0": cosmology.H0,
-            "sigma8": results.get_sigma8_0(),
-            "omegam": cosmology.omegam,
-            "clamp": 1e9 * wanted["As"] * math.exp(-2 * tau),
-        }
+        derived = {name: derive(name, results) for name in [*ALWAYS, *self.derived]}
+        return dict(zip(("TT", "EE", "BB", "TE"), cl.T, strict=True)) | derived
 
     def _arguments(self, params: Mapping[str, float], lmax: int) -> dict[str, Any]:
         """Return the arguments of ``camb.set_params``."""
@@ -195,4 +193,7 @@ def _transfers(arguments: str) -> Any:
     """Return CAMB's transfer functions. Each process keeps its last, as they cannot be pickled."""
     import camb
 
-    return camb.get_transfer_functions(camb.set_params(**json.loads(arguments)))
+    given = json.loads(arguments)
+    results = camb.get_transfer_functions(camb.set_params(**given))
+    results.bbn_predictor = camb.bbn.get_predictor(given.get("bbn_predictor"))
+    return results

@@ -1,4 +1,4 @@
-"""The compression of a map: y, its response and its covariance."""
+"""The compression of maps: y, its response and its covariance."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -7,13 +7,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._types import Array, Spectra, StrPath
 from ..errors import InputError
-from ..sky.spectra import stack_spectra
+from ..sky.spectra import Fields, kind_of, maps_of, stack_spectra
+from ..sky.tracers import Bandpass, Tracer
 from ..storage import create_hdf5, open_hdf5
+from .bands import band_weights
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Eigenvalues of the correlation matrix of y below this share of the largest are rounding error.
 EMPTY = 1e-10
@@ -23,7 +26,7 @@ _RECORDS = ("settings", "diagnostics", "provenance", "warnings")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Compression:
-    """All that a map says about the power spectrum, with ``<y> = response @ c``.
+    """All that maps say about the power spectra, with ``<y> = response @ c``.
 
     Attributes
     ----------
@@ -35,11 +38,18 @@ class Compression:
         The covariance of y at the fiducial. It is `fisher`, except for cross-spectra and for
         the iterative engine, which adds its Monte Carlo error.
     rows
-        The (spectrum, l) of each element of y.
+        The (spectrum, l) of each element of y. For a band, l is its middle.
+    bands
+        The first and last multipole of each row, shape (rows, 2).
     spectra, lmax_signal
         The columns are these spectra in turn, each from l = 2 to `lmax_signal`.
     fiducial
-        The C_l, from l = 0, that weighted the map.
+        The C_l, from l = 0, that weighted the maps.
+    tracers
+        The bandpass and beam errors of each map by name; empty if the maps have no names.
+    directions
+        None if the rows are spectra of the maps. Otherwise they are spectra of the sums of
+        filtered maps "mix1", "mix2"..., whose weights these are; shape (sums, maps).
     settings, diagnostics, provenance, warnings
         How it was made, how well that went, from which inputs, and what to doubt.
     """
@@ -52,14 +62,24 @@ class Compression:
     spectra: tuple[str, ...]
     lmax_signal: int
     fiducial: dict[str, Array]
+    bands: Array = field(default=None)  # type: ignore[arg-type]
+    tracers: dict[str, Tracer] = field(default_factory=dict)
+    directions: Array | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     diagnostics: dict[str, float] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        # `dataclasses.replace` may bring new single multipoles beside the old ones' limits.
+        if self.bands is None or not self.banded:
+            vars(self)["bands"] = np.column_stack([self.ell, self.ell])
+
     def __repr__(self) -> str:
-        names = " ".join(dict.fromkeys(name for name, _ in self.rows))
-        return f"<Compression of {names}, l = {self.lmin}..{self.lmax}>"
+        kinds = " ".join(dict.fromkeys(kind_of(name) for name, _ in self.rows))
+        maps = f" of {', '.join(self.tracers)}" if self.tracers else ""
+        bands = f" in {len(set(self.ell))} bands" if self.banded else ""
+        return f"<Compression of {kinds}{maps}, l = {self.lmin}..{self.lmax}{bands}>"
 
     @property
     def ell(self) -> Array:
@@ -67,12 +87,27 @@ class Compression:
         return np.array([l for _, l in self.rows])
 
     @property
+    def banded(self) -> bool:
+        """Whether any row sums several multipoles."""
+        return bool(np.any(self.bands[:, 0] != self.bands[:, 1]))
+
+    @property
     def lmin(self) -> int:
-        return int(self.ell.min())
+        return int(self.bands.min())
 
     @property
     def lmax(self) -> int:
-        return int(self.ell.max())
+        return int(self.bands.max())
+
+    @cached_property
+    def sky_fields(self) -> Fields:
+        """The fields whose spectra the columns are."""
+        return Fields.of(self.spectra)
+
+    @cached_property
+    def row_fields(self) -> Fields:
+        """The fields whose spectra the rows are."""
+        return mixed_fields(self.sky_fields, self.directions)
 
     @property
     def columns(self) -> list[tuple[str, int]]:
@@ -82,13 +117,31 @@ class Compression:
     @property
     def row_columns(self) -> Array:
         """For each row, the column of `response` with the same spectrum and multipole."""
-        width = self.lmax_signal - 1
-        return np.array([self.spectra.index(name) * width + l - 2 for name, l in self.rows])
+        if self.banded or self.directions is not None:
+            raise InputError(
+                "the rows of this compression are bands or sums of maps, so each has many columns. "
+                "Use `row_shapes`, or compress without `bands` and `directions`."
+            )
+        start = {name: i * (self.lmax_signal - 1) for i, name in enumerate(self.spectra)}
+        return np.array([start[name] + l - 2 for name, l in self.rows])
+
+    @cached_property
+    def row_shapes(self) -> Any:
+        """The spectra c that each row looks for, as a sparse matrix of shape (columns, rows)."""
+        sky = self.sky_fields
+        mixing = mixing_matrix(sky, self.directions)
+        shapes = sky.stack(mixing @ self.row_fields.basis @ mixing.T)
+        limits, band = np.unique(self.bands, axis=0, return_inverse=True)
+        weights = band_weights(limits, self.lmax_signal)[:, 2:].T
+        index = {name: i for i, name in enumerate(self.row_fields.spectra)}
+        spectrum = np.array([index[name] for name, _ in self.rows])
+        every = sparse.kron(sparse.csc_array(shapes), sparse.csc_array(weights), format="csc")
+        return every[:, spectrum * len(limits) + band.ravel()]
 
     @cached_property
     def fisher(self) -> Array:
-        """The square part of `response`."""
-        return self.response[:, self.row_columns]
+        """The square part of `response`: that of each row to the spectra of each other."""
+        return self.response @ self.row_shapes
 
     @cached_property
     def whitener(self) -> Array:
@@ -122,32 +175,35 @@ class Compression:
     ) -> "Compression":
         """Keep some rows: the named spectra, or ``{name: (lmin, lmax)}``, within `lmin..lmax`.
 
+        A plain "BB" names that of every pair of maps. A band is kept if all of it is in range.
         Every column stays, so what leaks in from the rest is still modelled.
         """
         lmax = self.lmax if lmax is None else lmax
-        present = list(dict.fromkeys(name for name, _ in self.rows))
+        present = list(dict.fromkeys(kind_of(name) for name, _ in self.rows))
         names = present if spectra is None else [spectra] if isinstance(spectra, str) else spectra
         ranges = names if isinstance(names, Mapping) else dict.fromkeys(names, (lmin, lmax))
-        keep = []
+        keep = np.zeros(len(self.rows), dtype=bool)
         for name, (low, high) in ranges.items():
-            low, high = max(low, lmin), min(high, lmax)
-            found = [i for i, (s, l) in enumerate(self.rows) if s == name and low <= l <= high]
-            if not found:
+            low = max(low, lmin)
+            high = min(high, lmax)
+            found = np.array([_is_named(own, name) for own, _ in self.rows])
+            found &= (low <= self.bands[:, 0]) & (self.bands[:, 1] <= high)
+            if not found.any():
                 raise InputError(
                     f"there is no {name} with l = {low}..{high} to select: the compression has "
                     f"{', '.join(present)} with l = {self.lmin}..{self.lmax}."
                 )
-            keep += found
-        if not keep:
+            keep |= found
+        if not keep.any():
             raise InputError(f"no spectrum is selected: choose from {', '.join(present)}.")
-        keep.sort()
         return replace(
             self,
             y=self.y[keep],
             response=self.response[keep],
             covariance=self.covariance[np.ix_(keep, keep)],
             noise_bias=self.noise_bias[keep],
-            rows=[self.rows[i] for i in keep],
+            rows=[self.rows[i] for i in np.flatnonzero(keep)],
+            bands=self.bands[keep],
         )
 
     def with_y(self, y: Array, diagnostics: dict[str, float] | None = None) -> "Compression":
@@ -162,13 +218,39 @@ class Compression:
         with create_hdf5(path, "compression", FORMAT_VERSION) as file:
             for name in _ARRAYS:
                 file.create_dataset(name, data=getattr(self, name), fletcher32=True)
-            file["row_spectrum"] = np.array([name for name, _ in self.rows], dtype="S2")
+            file["row_spectrum"] = np.array([name for name, _ in self.rows], dtype="S")
             file["row_ell"] = self.ell
-            file.attrs.update(spectra=" ".join(self.spectra), lmax_signal=self.lmax_signal)
-            group = file.create_group("fiducial", track_order=True)
-            group.update(self.fiducial)
+            file["row_band"] = self.bands
+            file["column_spectrum"] = np.array(self.spectra, dtype="S")
+            file.attrs["lmax_signal"] = self.lmax_signal
+            if not self.tracers:
+                file.attrs["spectra"] = " ".join(self.spectra)
+            if self.directions is not None:
+                file["directions"] = self.directions
+            file.create_group("fiducial", track_order=True).update(self.fiducial)
+            _write_tracers(file.create_group("maps", track_order=True), self.tracers)
             for name in _RECORDS:
                 file[name] = json.dumps(getattr(self, name))
+
+
+def mixed_fields(sky: Fields, directions: Array | None) -> Fields:
+    """Return the fields of the sums of maps along these `directions`."""
+    if directions is None:
+        return sky
+    return Fields(sky.letters, tuple(f"mix{i + 1}" for i in range(len(directions))))
+
+
+def mixing_matrix(sky: Fields, directions: Array | None) -> Array:
+    """Return the weight of each field of the sky in each of `mixed_fields`, shape (sky, mixed)."""
+    if directions is None:
+        return np.eye(sky.size)
+    return np.kron(directions.T, np.eye(len(sky.letters)))
+
+
+def _is_named(row: str, name: str) -> bool:
+    kind = kind_of(row)
+    swapped = kind_of(name) == kind == kind[::-1] and maps_of(name) == maps_of(row)[::-1]
+    return name in (row, kind) or swapped
 
 
 def whitening_matrix(covariance: Array) -> Array:
@@ -186,19 +268,47 @@ def whitening_matrix(covariance: Array) -> Array:
 def load(path: StrPath) -> Compression:
     """Read a compression written by `Compression.save`."""
     with open_hdf5(path, "compression", FORMAT_VERSION) as file:
-        names, ell = file["row_spectrum"][:].astype(str).tolist(), file["row_ell"][:].tolist()
+        names = file["row_spectrum"][:].astype(str).tolist()
+        if file.attrs["format_version"] == 1:
+            layout: dict[str, Any] = {"spectra": tuple(file.attrs["spectra"].split())}
+        else:
+            layout = {
+                "spectra": tuple(file["column_spectrum"][:].astype(str).tolist()),
+                "bands": file["row_band"][:],
+                "tracers": _read_tracers(file["maps"]),
+                "directions": file["directions"][:] if "directions" in file else None,
+            }
         result = Compression(
             **{name: file[name][:] for name in _ARRAYS},
             **{name: json.loads(file[name][()]) for name in _RECORDS},
-            rows=list(zip(names, ell, strict=True)),
-            spectra=tuple(file.attrs["spectra"].split()),
+            **layout,
+            rows=list(zip(names, file["row_ell"][:].tolist(), strict=True)),
             lmax_signal=int(file.attrs["lmax_signal"]),
             fiducial={name: cl[:] for name, cl in file["fiducial"].items()},
         )
         n = len(result.rows)
-        shapes = [(n,), (n, len(result.spectra) * (result.lmax_signal - 1)), (n, n), (n,)]
-        for name, shape in zip(_ARRAYS, shapes, strict=True):
+        shapes = [(n,), (n, len(result.spectra) * (result.lmax_signal - 1)), (n, n), (n,), (n, 2)]
+        for name, shape in zip((*_ARRAYS, "bands"), shapes, strict=True):
             array = getattr(result, name)
             if array.shape != shape or not np.isfinite(array).all():
                 raise ValueError(f"{name} is not a finite array of shape {shape}")
         return result
+
+
+def _write_tracers(parent: Any, tracers: Mapping[str, Tracer]) -> None:
+    for name, tracer in tracers.items():
+        group = parent.create_group(name)
+        if tracer.bandpass is not None:
+            group["bandpass"] = [tracer.bandpass.ghz, tracer.bandpass.response]
+        if tracer.beam_modes is not None:
+            group["beam_modes"] = tracer.beam_modes
+
+
+def _read_tracers(parent: Any) -> dict[str, Tracer]:
+    return {
+        name: Tracer(
+            Bandpass(*group["bandpass"][:]) if "bandpass" in group else None,
+            group["beam_modes"][:] if "beam_modes" in group else None,
+        )
+        for name, group in parent.items()
+    }

@@ -84,7 +84,7 @@ def test_unreadable_files_are_named(tmp_path):
             qmlinfer.load(path)
 
     for change, message in [
-        (lambda file: file.attrs.update(format_version=2), "version 2, newer"),
+        (lambda file: file.attrs.update(format_version=3), "version 3, newer"),
         (lambda file: file.attrs.update(kind="chain"), "holds a chain"),
         (lambda file: file.create_dataset("big", (10**7, 10**7), "f8", chunks=(9, 9)), "absurd"),
     ]:

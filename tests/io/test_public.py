@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qmlinfer import InputError, read_beam, read_map, read_mask, read_spectra
 from qmlinfer.io import public
+from qmlinfer.io.bandpasses import read_bandpass
 from qmlinfer.io.formats.files import locate
 
 pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
@@ -67,7 +68,18 @@ def test_the_data_folder_replaces_the_network(server, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", public.registry())
 def test_every_public_file_is_read_as_it_stands(data_dir, name):
     path, name = data_dir / name, f"public:{name}"
-    if "pixel_window" in name:
+    if "bandpass" in name:
+        band = read_bandpass(name)
+        assert_array_equal(np.c_[band.ghz, band.response], np.loadtxt(path))
+    elif name.startswith(("public:bicep_planck/", "public:elica/", "public:car/", "public:pysm/")):
+        assert locate(name) == path  # these are read by their own readers' tests
+    elif "apodized" in name or "nhits" in name:
+        assert_array_equal(read_mask(name, threshold=0.5), hp.read_map(path) >= 0.5)
+    elif "so_sat" in name:
+        assert_array_equal(read_map(name, fields="QU"), hp.read_map(path, field=None))
+    elif "imap" in name:
+        assert_allclose(read_map(name), 1e3 * hp.read_map(path, dtype=float))
+    elif "pixel_window" in name:
         assert_array_equal(read_beam(name), hp.read_cl(path))
     elif "beam" in name:
         assert_array_equal(read_beam(name), np.loadtxt(path)[:, 1])

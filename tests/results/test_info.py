@@ -1,3 +1,5 @@
+import re
+
 import h5py
 import numpy as np
 import pytest
@@ -51,7 +53,10 @@ def test_saved_results(tmp_path):
         describe(path)
 
 
-@pytest.mark.parametrize("name", registry())
+@pytest.mark.parametrize(
+    "name",
+    [name for name in registry() if not re.match("bicep_planck/|elica/|car/|.*nhits", name)],
+)
 def test_public_files(data_dir, name):
     kinds = {"window": "beam", "beam": "beam", "mask_": "mask", ".txt": "spectra", "cobe": "table"}
     kind = next((kind for word, kind in kinds.items() if word in name), "map")

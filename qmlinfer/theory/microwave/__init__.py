@@ -1,0 +1,1 @@
+"""The sky as each map sees it: the CMB and foregrounds, through an instrument."""

@@ -11,8 +11,9 @@ from ..errors import InputError
 from ..io.formats.files import locate
 from ..io.formats.safe_yaml import MAX_BYTES, format_yaml, parse_yaml
 from ..io.formats.text import read_text
+from .params import Param, Theory, formula_mistakes, is_set
 from .schema import Config
-from .section import explain
+from .section import explain, listed
 
 # The key that a bare value stands for, for an override that reaches inside it.
 _SHORTHANDS = {
@@ -27,7 +28,7 @@ _SHORTHANDS = {
 
 
 def load_config(path: StrPath, overrides: Iterable[str] = ()) -> Config:
-    """Read and validate a config. No input file is opened.
+    """Read and validate a config. No input file is opened, and one error lists every mistake.
 
     Parameters
     ----------
@@ -44,11 +45,16 @@ def load_config(path: StrPath, overrides: Iterable[str] = ()) -> Config:
         _apply(values, override)
     if values.get("output") is None:
         values["output"] = f"chains/{path.stem}"
+    params = values["params"] if isinstance(values.get("params"), dict) else {}
+    mistakes = list(formula_mistakes(params))
     try:
-        return Config.model_validate(values, context={"folder": path.absolute().parent})
+        config = Config.model_validate(values, context={"folder": path.absolute().parent})
     except ValidationError as error:
-        problem = explain(error, one_channel=not isinstance(values.get("data"), list))
-        raise InputError(f"{path}: {problem}") from None
+        mistakes += explain(error, one_channel=not isinstance(values.get("data"), list))
+    if mistakes:
+        mistakes += _name_mistakes(values.get("theory") or "camb", params, mistakes)
+        raise InputError(f"{path}: {listed(mistakes)}")
+    return config
 
 
 def dump_config(config: Config) -> str:
@@ -58,6 +64,30 @@ def dump_config(config: Config) -> str:
         values["data"] = values["data"][0]
     order = [key for key in Config.model_fields if key in values]
     return format_yaml({key: values[key] for key in order})
+
+
+def _name_mistakes(section: Any, entries: dict[str, Any], reported: list[str]) -> list[str]:
+    """Return what the theory would go on to refuse, so that one round of edits mends all.
+
+    A sound config meets these checks only when its model is built, as they are slow to import.
+    """
+    from .models import theory_mistakes
+
+    try:
+        theory = Theory.model_validate(section)
+    except ValidationError:
+        return []
+    params = {}
+    for name, entry in entries.items():
+        try:
+            param = Param.model_validate(entry)
+        except ValidationError:
+            if not is_set(entry):
+                continue
+            param = Param(value=0)  # its name may be wrong as well
+        if param.is_input or not any(text.startswith(f"params.{name}:") for text in reported):
+            params[str(name)] = param
+    return theory_mistakes(theory, params)
 
 
 def _apply(values: dict[str, Any], override: str) -> None:

@@ -1,25 +1,65 @@
 """From a config's `theory`, `params` and `fiducial` to a model and to spectra."""
 
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
 from .._types import Spectra
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..inference.model import Model
 from ..inference.priors import Normal, Prior, Uniform
 from ..io.spectra import read_spectra
 from ..theory.base import Theory
-from ..theory.camb import CAMB
+from ..theory.camb import CAMB, DERIVED
 from ..theory.sachs_wolfe import SachsWolfe
-from .params import Param
+from .params import PLANCK_NAMES, Param
+from .params import Theory as TheorySection
 from .schema import Config
-from .section import blaming
+from .section import blaming, listed, suggestion
 
 
 def build_model(config: Config) -> Model:
     """Return the config's theory with its priors and fixed values."""
-    labels = {name: param.latex for name, param in config.params.items() if param.latex}
-    params = {name: _prior_or_value(param) for name, param in config.params.items()}
-    theory = _theory(config)
+    if mistakes := theory_mistakes(config.theory, config.params):
+        raise InputError(listed(mistakes))
+    params = {_own_name(config.theory, name): param for name, param in config.params.items()}
+    _warn_of_idle_limits(params, config.theory.camb or {})
+    inputs = {name: _prior_or_value(param) for name, param in params.items() if param.is_input}
+    derived = [name for name, param in params.items() if _is_output(param)]
+    labels = {name: param.latex for name, param in params.items() if param.latex}
+    theory = _theory(config.theory.camb, derived)
     with blaming("params"):
-        return Model(theory, params, labels=labels)
+        return Model(theory, inputs, labels=labels)
+
+
+def theory_mistakes(section: TheorySection, params: Mapping[str, Param]) -> list[str]:
+    """Return a message for each setting and parameter name that the theory refuses."""
+    settings = section.camb or {}
+    names = [_own_name(section, name) for name in params]
+    inputs = [name for name, param in zip(names, params.values(), strict=True) if param.is_input]
+
+    def check(keys: list[str], parameters: list[str]) -> None:
+        chosen = None if section.camb is None else {key: settings[key] for key in keys}
+        _theory(chosen, []).check(parameters)
+
+    # A choice of model decides which other settings exist.
+    keys = sorted(settings, key=lambda key: not key.endswith("_model"))
+    keys, bad_settings = _sift(keys, lambda some: check(some, []))
+    _, bad_inputs = _sift(inputs, lambda some: check(keys, some))
+    mistakes = [f"theory: {text}" for text in bad_settings]
+    mistakes += [f"params: {text}" for text in bad_inputs]
+    for name in sorted({name for name in names if names.count(name) > 1}):
+        mistakes.append(f"params: {name} is also given under Planck's name for it. Keep one.")
+    known = {} if section.camb is None else DERIVED
+    for name, param in zip(names, params.values(), strict=True):
+        if not param.is_input and name not in known:
+            hint = f" To derive one: {suggestion(name, known)}" if known else ""
+            mistakes.append(
+                f"params.{name}: the theory derives no such parameter. To set it, give a `prior` "
+                f"or a `value`.{hint}"
+            )
+    return mistakes
 
 
 def fiducial_spectra(config: Config, model: Model | None = None) -> Spectra:
@@ -54,14 +94,52 @@ def simulated_spectra(config: Config) -> Spectra:
         return model.spectra(true_params(config), config.lmax_signal)
 
 
-def _theory(config: Config) -> Theory:
-    with blaming("theory"):
-        return SachsWolfe() if config.theory.camb is None else CAMB(**config.theory.camb)
+def _theory(settings: Mapping[str, Any] | None, derived: list[str]) -> Theory:
+    return SachsWolfe() if settings is None else CAMB(derived=derived, **settings)
+
+
+def _own_name(section: TheorySection, name: str) -> str:
+    return name if section.camb is None else PLANCK_NAMES.get(name, name)
+
+
+def _is_output(param: Param) -> bool:
+    return not param.is_input and param.derived is not False
+
+
+def _sift(names: list[str], check: Callable[[list[str]], None]) -> tuple[list[str], list[str]]:
+    """Return the names that pass a check together, and its complaint at each of the others."""
+    with suppress(InputError):
+        check(names)
+        return names, []
+    passed: list[str] = []
+    complaints = []
+    for name in names:
+        try:
+            check([*passed, name])
+            passed.append(name)
+        except InputError as error:
+            complaints.append(str(error))
+    return passed, complaints
+
+
+def _warn_of_idle_limits(params: Mapping[str, Param], settings: Mapping[str, Any]) -> None:
+    """Outside a `prior`, `min` and `max` cut nothing, in Cobaya too. Say so if they seem to."""
+    for name, param in params.items():
+        low, high = param.prior.bounds if param.prior else (-math.inf, math.inf)
+        if name == "H0" and not param.is_input:
+            low, high = settings.get("theta_H0_range") or (low, high)
+        cuts_below = param.min is not None and param.min > low
+        cuts_above = param.max is not None and param.max < high
+        if cuts_below or cuts_above:
+            warn(
+                f"params.{name}: `min` and `max` outside a `prior` cut no samples. To sample "
+                f"{name} between them, put them inside its `prior`."
+            )
 
 
 def _prior_or_value(param: Param) -> Prior | float:
     if (prior := param.prior) is None:
-        assert param.value is not None
+        assert isinstance(param.value, float)
         return param.value
     low, high = prior.bounds
     if prior.dist == "uniform":

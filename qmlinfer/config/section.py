@@ -3,7 +3,7 @@
 import difflib
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
@@ -40,10 +40,13 @@ class Section(BaseModel):
         if not isinstance(value := cls._expand(value), dict):
             keys = ", ".join(cls.model_fields)
             raise ValueError(f"expected keys and values ({keys}), not {value!r:.60}.")
-        for key in value:
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key {key!r}. {cls._advice(str(key))}")
-        return {key: item for key, item in value.items() if item is not None}
+        given = {key: item for key, item in value.items() if item is not None}
+        if cls.model_config["extra"] == "allow":
+            return given
+        # Pydantic refuses these along with the bad values, and hands the advice on to `explain`.
+        unknown = [key for key in value if key not in cls.model_fields]
+        advice = {str(key): f"unknown key {key!r}. {cls._advice(str(key))}" for key in unknown}
+        return {key: item for key, item in given.items() if key not in unknown} | advice
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
@@ -131,20 +134,39 @@ Nside = Annotated[Count, Field(le=8192)]
 InputPath = Annotated[str, AfterValidator(_resolve)]
 
 
-def explain(error: ValidationError, *, one_channel: bool) -> str:
-    """Return the first mistake as one message that starts with its key."""
-    first = error.errors(include_url=False)[0]
-    key = ".".join(map(str, first["loc"]))
-    if one_channel:
-        key = re.sub(r"^data\.0", "data", key)
-    if first["type"] == "missing":
-        return f"`{key}` is missing. Add it."
-    if first["type"] == "value_error":
-        problem = str(first["ctx"]["error"])
+def explain(error: ValidationError, *, one_channel: bool) -> list[str]:
+    """Return a message for each mistake, which starts with its key."""
+    mistakes = error.errors(include_url=False)
+    misspelt = {each["loc"][:-1] for each in mistakes if each["type"] == "extra_forbidden"}
+    # A key that is missing beside an unknown one is most likely the same mistake.
+    messages = [
+        _message(each)
+        for each in mistakes
+        if each["type"] != "missing" or each["loc"][:-1] not in misspelt
+    ]
+    return [re.sub(r"^(`?data)\.0", r"\1", text) for text in messages] if one_channel else messages
+
+
+def _message(mistake: Mapping[str, Any]) -> str:
+    place = mistake["loc"]
+    if mistake["type"] == "missing":
+        return f"`{'.'.join(map(str, place))}` is missing. Add it."
+    if mistake["type"] == "extra_forbidden":
+        place = place[:-1]
+        problem = mistake["input"]
+    elif mistake["type"] == "value_error":
+        problem = str(mistake["ctx"]["error"])
     else:
-        rule = re.sub(r"^Input |, unable to parse.*", "", first["msg"])
-        problem = f"{first['input']!r:.60} is not allowed: it {rule[0].lower()}{rule[1:]}."
-    return f"{key}: {problem}" if key else problem
+        rule = re.sub(r"^Input |, unable to parse.*", "", mistake["msg"])
+        problem = f"{mistake['input']!r:.60} is not allowed: it {rule[0].lower()}{rule[1:]}."
+    return f"{'.'.join(map(str, place))}: {problem}" if place else problem
+
+
+def listed(mistakes: list[str]) -> str:
+    """Return one mistake as it is, and several as a list."""
+    if len(mistakes) == 1:
+        return mistakes[0]
+    return "\n  ".join([f"{len(mistakes)} mistakes:", *mistakes])
 
 
 @contextmanager

@@ -2,11 +2,12 @@
 
 import json
 import math
+import os
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from itertools import compress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,16 +16,20 @@ from ..errors import InputError, warn
 from ..inference.records import read_json
 from ..inference.sampling.chain import Chain
 from ..storage import atomic_path, fingerprint
+from .columns import Columns, names_file, read_columns, reading
 
 FORMAT_VERSION = 1
 
+_IN_FOLDER = r"(\d+)?\.txt"
+_NUMBERED = r"_(\d+)\.txt"
+
 
 def chain_files(root: StrPath) -> list[Path]:
-    """Return the existing ``ROOT_1.txt``, ``ROOT_2.txt``... in order."""
-    root = Path(root).expanduser()
-    pattern = re.compile(re.escape(root.name) + r"_(\d+)\.txt")
-    matches = ((pattern.fullmatch(path.name), path) for path in root.parent.glob("*.txt"))
-    return [path for _, path in sorted((int(m[1]), path) for m, path in matches if m)]
+    """Return a chain's files of samples, in order.
+
+    These are the ``ROOT_N.txt``, and if a file names the parameters, any that GetDist would take.
+    """
+    return _getdist_files(_text(root)) if names_file(_text(root)) else _matching(root, _NUMBERED)
 
 
 def write_chain(chain: Chain, root: StrPath) -> list[Path]:
@@ -33,6 +38,7 @@ def write_chain(chain: Chain, root: StrPath) -> list[Path]:
     None is replaced until all are written. Any other ``ROOT_N.txt`` is removed, since GetDist
     would mix it in. Return the paths.
     """
+    root = Path(root)
     table = np.column_stack([chain.weights, -chain.log_posterior, chain.samples])
     parts = [table[chain.ensemble == index] for index in np.unique(chain.ensemble)]
     starred = [name + "*" * (name in chain.derived) for name in chain.names]
@@ -60,7 +66,7 @@ def write_chain(chain: Chain, root: StrPath) -> list[Path]:
         for path, lines in zip(paths, texts.values(), strict=True):
             scratch = stack.enter_context(atomic_path(path))
             scratch.write_text("".join(line + "\n" for line in lines), encoding="utf-8")
-    for stale in set(chain_files(root)) - set(paths):
+    for stale in set(_matching(root, _NUMBERED)) - set(paths):
         stale.unlink()
     if (stray := _beside(root, ".txt")).exists():
         warn(f"GetDist will take {stray} for a part of this chain. Rename or delete it.")
@@ -68,65 +74,130 @@ def write_chain(chain: Chain, root: StrPath) -> list[Path]:
 
 
 def read_chain(root: StrPath) -> Chain:
-    """Read the files of `write_chain`, or any GetDist chain that has a ``.paramnames``."""
-    if not (files := chain_files(root)):
-        raise InputError(
-            f"{_beside(root, '_1.txt')} does not exist. Give the chain's root: its path without "
-            "the _1.txt."
-        )
-    with _lines(_beside(root, ".paramnames")) as lines:
-        starred = [line.split()[0] for line in lines]
-        labels = [line.split(maxsplit=1)[-1].strip() for line in lines]
-    names, ranges = [name.removesuffix("*") for name in starred], {}
-    if (path := _beside(root, ".ranges")).exists():
-        with _lines(path) as lines:
-            for name, low, high, *_ in map(str.split, lines):
-                ranges[name] = float(low.replace("N", "-inf")), float(high.replace("N", "inf"))
+    """Read the files of `write_chain`, or any chain that GetDist reads, such as Cobaya's.
 
-    parts = [_read_samples(path, len(names)) for path in files]
-    table, diagnostics = np.vstack(parts), {}
-    if (path := _beside(root, ".chain.json")).exists():
-        with read_json(path, "chain", FORMAT_VERSION) as record:
-            diagnostics = dict(record["diagnostics"])
-            if record["samples_sha256"] != fingerprint(table):
-                raise InputError(
-                    f"the samples in {files[0]} and its fellows are not those that {path} "
-                    "describes: they are edited, incomplete or from two runs. Write the chain "
-                    "again, or delete that file to read them as they are."
-                )
+    No burn-in is removed, unless ``ROOT.properties.ini`` asks for it.
+    """
+    root = _text(root)
+    if not _getdist_files(root) and _matching(f"{root}/", _IN_FOLDER):
+        root += "/"  # which marks a folder for GetDist, and which a Path drops
+    if not (files := _getdist_files(root)):
+        raise InputError(
+            f"{root}_1.txt does not exist, nor {root}.1.txt or {root}.txt. Give the chain's root: "
+            "its path without such an ending."
+        )
+    record = _beside(root, ".chain.json")
+    header, parts = _read_parts(files)
+    count = next(iter(parts.values())).shape[1] - 2
+    columns = read_columns(root, header, count, verbatim=record.exists())
+    for path, part in parts.items():
+        _check_samples(path, part, columns)
+    diagnostics = _diagnostics(record, np.vstack(list(parts.values()))) if record.exists() else {}
+
+    ensembles = _without_burn_in(list(parts.values()), _beside(root, ".properties.ini"))
+    table = np.vstack(ensembles)
+    if not table[:, 0].any():
+        raise InputError(f"the chain {root} has no sample with any weight after its burn-in.")
+    finite = np.isfinite(table[:, 2:]).all(axis=0)
+    names = list(compress(columns.names, finite))
+    if lost := list(compress(columns.names, ~finite)):
+        warn(f"{', '.join(lost)} of the chain {root}: left out, as some values are not finite.")
     return Chain(
         names=names,
-        labels=labels,
-        derived=[name for name, star in zip(names, starred, strict=True) if name != star],
-        samples=table[:, 2:],
+        labels=[columns.labels.get(name) or name.replace("_", r"\_") for name in names],
+        derived=[name for name in names if name in columns.derived],
+        samples=table[:, 2:][:, finite],
         weights=table[:, 0],
         log_posterior=-table[:, 1],
-        ensemble=np.repeat(np.arange(len(parts)), [len(part) for part in parts]),
-        ranges=ranges,
+        ensemble=np.repeat(np.arange(len(ensembles)), [len(part) for part in ensembles]),
+        ranges={name: ends for name, ends in columns.ranges.items() if name in names},
         diagnostics=diagnostics,
     )
 
 
+def _text(root: StrPath) -> str:
+    """Return a root as text, which keeps the final slash of a root that is a folder."""
+    return os.path.expanduser(root)  # noqa: PTH111
+
+
 def _beside(root: StrPath, suffix: str) -> Path:
-    return Path(f"{Path(root).expanduser()}{suffix}")
+    return Path(_text(root) + suffix)
 
 
-@contextmanager
-def _lines(path: Path) -> Iterator[list[str]]:
+def _matching(root: StrPath, ending: str) -> list[Path]:
+    """Return the files whose names are the root's and this pattern, by the number in it."""
+    folder, name = os.path.split(_text(root))
+    pattern = re.compile(re.escape(name) + ending)
     try:
-        lines = path.read_text(encoding="utf-8-sig").splitlines()
-        yield [line for line in lines if line.strip() and not line.startswith("#")]
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path} as part of a GetDist chain: {error}.") from error
+        matches = [(pattern.fullmatch(path.name), path) for path in Path(folder).glob("*.txt")]
+    except OSError as error:
+        raise InputError(f"cannot look for a chain in {folder}: {error.strerror}.") from error
+    return [path for _, path in sorted((int(m[1] or 0), path) for m, path in matches if m)]
 
 
-def _read_samples(path: Path, parameters: int) -> Array:
-    with _lines(path) as lines, warnings.catch_warnings(action="ignore"):
-        table = np.loadtxt(lines, ndmin=2)
-        if table.shape[1] != parameters + 2 or not len(table):
-            raise ValueError(
-                f"it should have {parameters + 2} columns, but has shape {table.shape}"
+def _getdist_files(root: str) -> list[Path]:
+    if _beside(root, ".chain.json").exists():  # our own, of which a stray ROOT.txt is no part
+        return _matching(root, _NUMBERED)
+    if root.endswith("/"):
+        return _matching(root, _IN_FOLDER)
+    return _matching(root, r"(?:_(\d+))?\.txt") or _matching(root, r"\.(\d+)\.txt")
+
+
+def _read_parts(files: list[Path]) -> tuple[list[str], dict[Path, Array]]:
+    """Return the parameters that the files' header names, if any, and each file's table."""
+    headers = set()
+    parts = {}
+    for path in files:
+        with reading(path) as lines:
+            if all(line.startswith("#") for line in lines):
+                warn(f"{path} holds no samples, and is left out.")
+                continue
+            parts[path] = np.loadtxt(lines, ndmin=2)
+        words = lines[0].removeprefix("#").split()
+        if words[:2] == ["weight", "minuslogpost"] and len(words) == parts[path].shape[1]:
+            headers.add(tuple(words[2:]))
+    if not parts:
+        raise InputError(f"{files[0]} holds no samples. Let its run go on, or check the root.")
+    if len(headers) > 1:
+        raise InputError(f"{files[0]} and its fellows have different headers. Keep one run's.")
+    return list(next(iter(headers), ())), parts
+
+
+def _check_samples(path: Path, table: Array, columns: Columns) -> None:
+    problem = None
+    if table.shape[1] != (needed := max(len(columns.names), 1) + 2):
+        problem = f"it should have {needed} columns, but has shape {table.shape}"
+    elif not (np.isfinite(table[:, 0]).all() and table[:, 0].min() >= 0):
+        problem = "it has a weight that is negative or not finite"
+    else:
+        # A column may be NaN throughout, as GetDist allows, and a derived one here and there.
+        for name, values in zip(columns.names, table[:, 2:].T, strict=True):
+            if name not in columns.derived and 0 < np.isfinite(values).sum() < len(values):
+                problem = f"{name} has a value that is not finite"
+    if problem:
+        raise InputError(f"cannot read {path} as part of a GetDist chain: {problem}.")
+
+
+def _diagnostics(path: Path, table: Array) -> dict[str, Any]:
+    with read_json(path, "chain", FORMAT_VERSION) as record:
+        if record["samples_sha256"] != fingerprint(table):
+            raise InputError(
+                f"the samples beside {path} are not those that it describes: they are edited, "
+                "incomplete or from two runs. Write the chain again, or delete that file to read "
+                "them as they are."
             )
-        if not (np.isfinite(np.delete(table, 1, axis=1)).all() and table[:, 0].min() >= 0):
-            raise ValueError("it has a negative weight, or a value that is not finite")
-        return table
+        return dict(record["diagnostics"])
+
+
+def _without_burn_in(parts: list[Array], path: Path) -> list[Array]:
+    """Drop the rows, or the fraction of each file, that GetDist's ``ignore_rows`` asks for."""
+    if not path.is_file():
+        return parts
+    with reading(path) as lines:
+        pairs = (line.split("#")[0].partition("=") for line in lines)
+        properties = {key.strip(): value.strip() for key, _, value in pairs}
+        if properties.get("burn_removed", "").upper().startswith("T"):
+            return parts
+        if not 0 <= (burn := float(properties.get("ignore_rows") or 0)) < math.inf:
+            raise ValueError(f"ignore_rows = {burn} is no number of rows")
+    return [part[int(burn) or round(burn * len(part)) :] for part in parts]

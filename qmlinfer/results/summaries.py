@@ -13,7 +13,8 @@ from ..inference.calibration.coverage import load_calibration
 from ..inference.fitting.result import load_fit
 from ..io.formats.files import file_format
 from ..io.formats.text import read_text
-from .chains import read_chain
+from .chains import chain_files, read_chain
+from .columns import names_file
 
 _MAX_BYTES = 100_000_000
 
@@ -22,8 +23,7 @@ def describe_result(path: Path) -> list[str] | None:
     """Describe a file that qmlinfer wrote, or return None if this is no such file."""
     if file_format(path) == "HDF5":
         return _saved(path)
-    root = re.sub(r"(_\d+\.txt|\.paramnames|\.ranges|\.chain\.json)$", "", str(path))
-    if root != str(path) and Path(f"{root}.paramnames").exists():
+    if root := _chain_root(path):
         chain = read_chain(root)
         state = {True: "converged", False: "NOT CONVERGED", None: "convergence unknown"}
         title = f"chain {root}: {len(chain.samples)} samples, {state[chain.converged]}"
@@ -31,6 +31,16 @@ def describe_result(path: Path) -> list[str] | None:
     if path.name.endswith((".bandpowers.txt", ".constraints.txt")):
         return read_text(path, limit=_MAX_BYTES).splitlines()
     return _record(path) if path.suffix == ".json" else None
+
+
+def _chain_root(path: Path) -> str | None:
+    """Return the root of the chain that a file belongs to, if it does."""
+    for ending in (r"[_.]\d+\.txt", r"\.txt"):
+        root = re.sub(f"{ending}$", "", str(path))
+        if root != str(path) and names_file(root) and path in chain_files(root):
+            return root
+    root = re.sub(r"\.(paramnames|ranges|chain\.json|updated\.yaml)$", "", str(path))
+    return root if root != str(path) and names_file(root) else None
 
 
 def _record(path: Path) -> list[str]:

@@ -35,6 +35,10 @@ class _Loader(_Resolver, yaml.SafeLoader):
     pass
 
 
+class _ForeignLoader(_Loader):
+    pass
+
+
 class _Dumper(_Resolver, yaml.SafeDumper):
     pass
 
@@ -45,15 +49,19 @@ def _float(loader: Any, node: Any) -> float:
 
 _Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value))
 _Loader.add_constructor(_TAG + "float", _float)
+_ForeignLoader.add_multi_constructor("", lambda loader, tag, node: tag)
 
 
-def parse_yaml(text: str, source: str) -> Any:
-    """Return the plain values in a YAML text. `source` names it in messages."""
+def parse_yaml(text: str, source: str, *, foreign: bool = False) -> Any:
+    """Return the plain values in a YAML text. `source` names it in messages.
+
+    Another program's, which is `foreign`, may be long, and any object in it is read as its tag.
+    """
     try:
-        loader = _Loader(_without_tabs(text))
+        loader = (_ForeignLoader if foreign else _Loader)(_without_tabs(text))
         if (root := loader.get_single_node()) is None:
             return None
-        _check(root, source)
+        _check(root, source, MAX_VALUES + len(text) * foreign)
         return _unshared(loader.construct_document(root))
     except InputError:
         raise
@@ -89,10 +97,10 @@ def _without_tabs(text: str) -> str:
     return text if " " in indents and "\t" in indents else text.replace("\t", "  ")
 
 
-def _check(root: yaml.Node, source: str) -> None:
+def _check(root: yaml.Node, source: str, most: int) -> None:
     """Walk the document as its aliases would expand it, within a budget."""
     stack = [(root, 0)]
-    budget = MAX_VALUES
+    budget = most
     while stack:
         node, depth = stack.pop()
         children = node.value if isinstance(node, yaml.SequenceNode) else []
@@ -103,7 +111,7 @@ def _check(root: yaml.Node, source: str) -> None:
         if budget < 0 or depth > MAX_DEPTH:
             raise InputError(
                 f"{source} is too large once its aliases are expanded: the limits are "
-                f"{MAX_VALUES} values, nested {MAX_DEPTH} deep. Use fewer aliases."
+                f"{most} values, nested {MAX_DEPTH} deep. Use fewer aliases."
             )
         stack += [(child, depth + 1) for child in children]
 

@@ -1,9 +1,11 @@
 """Running the command line, in this process or in another."""
 
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from typer.testing import CliRunner
 
 from qmlinfer.cli import app
@@ -24,3 +26,14 @@ def python(*args, **options):
     done = subprocess.run([sys.executable, *args], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def on_two_ranks(*command):
+    """Run a command under mpiexec, and return the finished process."""
+    pytest.importorskip("mpi4py")
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    if not mpiexec:
+        pytest.skip("needs mpiexec")
+    return subprocess.run(
+        [mpiexec, "-n", "2", *command], capture_output=True, text=True, timeout=200
+    )

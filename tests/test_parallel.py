@@ -3,18 +3,19 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import chdir
 from pathlib import Path
 from textwrap import dedent
 
 import psutil
 import pytest
+from commands import on_two_ranks
 
 import qmlinfer
 from qmlinfer import WorkerError
 from qmlinfer.errors import warn
 from qmlinfer.parallel import Executor
 
-MPIEXEC = Path(sys.executable).with_name("mpiexec")
 TESTS = Path(__file__).parent
 
 
@@ -89,6 +90,56 @@ def test_a_dead_worker_is_an_error_though_another_is_still_busy():
         list(pool.map(lambda i: os._exit(1) if i else time.sleep(600), range(2)))
 
 
+def test_a_worker_that_loky_replaces_gets_the_function_again():
+    class Heavy:
+        state = None
+
+        def __call__(self, item):
+            built = self.state is None
+            if built:
+                self.state = b"x" * 330_000_000  # loky replaces a worker that grows by 300 MB
+            time.sleep(1.1)  # and looks once a second
+            return item, os.getpid(), built
+
+    with qmlinfer.executor(2) as pool:
+        first = set(pool.map(lambda _: os.getpid(), range(2)))
+        items, pids, built = zip(*pool.map(Heavy(), range(6)), strict=True)
+    assert items == tuple(range(6))
+    assert set(pids) - first
+    assert sum(built) == len(set(pids)) <= 4  # the new workers stay
+
+
+def test_items_are_taken_only_as_workers_need_them(pool):
+    items = iter(range(1000))
+    assert next(pool.map(lambda i: time.sleep(0.3 * i) or i, items)) == 0
+    assert next(items) < 10
+
+
+def test_a_failed_task_s_warnings_and_an_odd_exception_come_back(pool):
+    class Odd(Exception):
+        def __init__(self, first, second):  # cannot be unpickled
+            super().__init__(first + second)
+
+    def task(_):
+        warn("doubt")
+        raise Odd("very ", "odd")
+
+    with (
+        pytest.warns(qmlinfer.QMLWarning, match="doubt"),
+        pytest.raises(RuntimeError, match="very odd"),
+    ):
+        list(pool.map(task, [0]))
+    assert list(pool.map(abs, [-1])) == [1]
+
+
+def test_workers_leave_no_files(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with qmlinfer.executor(2) as pool:
+        assert list(pool.map(abs, [-1, -2, -3])) == [1, 2, 3]
+        assert not list(tmp_path.glob("*/*"))
+    assert not list(tmp_path.iterdir())
+
+
 def test_workers_do_not_outlive_a_killed_parent():
     script = """
         import os, time, qmlinfer
@@ -118,11 +169,8 @@ def test_mpiexec_without_mpi4py_is_refused(monkeypatch):
 
 
 def run_two_ranks(script):
-    pytest.importorskip("mpi4py")
-    if not MPIEXEC.exists():
-        pytest.skip("needs mpiexec")
-    command = [MPIEXEC, "-n", "2", sys.executable, "-c", dedent(script)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=200, cwd=TESTS)
+    with chdir(TESTS):
+        return on_two_ranks(sys.executable, "-c", dedent(script))
 
 
 def test_two_ranks_give_the_serial_result():
@@ -158,6 +206,28 @@ def test_two_ranks_give_the_serial_result():
         "error": True,
         "same": True,
     }
+
+
+def test_each_rank_holds_a_map_s_function_and_its_warnings_come_back():
+    done = run_two_ranks("""
+        import json, time, warnings, qmlinfer
+        seen = []
+
+        def count(i):
+            time.sleep(0.05)
+            seen.append(i)
+            return len(seen)
+
+        with qmlinfer.executor() as pool:
+            firsts = list(pool.map(count, range(8))).count(1)
+            next(pool.map(time.sleep, [0.05] * 5))
+            pairs = list(zip(pool.map(lambda i: i, range(6)), pool.map(lambda i: -i, range(6))))
+            with warnings.catch_warnings(record=True) as caught:
+                list(pool.map(warnings.warn, ["doubt"]))
+        print(json.dumps([firsts, pairs, [str(each.message) for each in caught]]))
+    """)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert json.loads(done.stdout) == [2, [[i, -i] for i in range(6)], ["doubt"]]
 
 
 @pytest.mark.parametrize("task", ["os._exit(3) if i == 0 else i", "1 / (i - 1)"])

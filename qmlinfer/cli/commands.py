@@ -1,20 +1,15 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from .._version import __version__
 from ..errors import InputError
-from .terminal import NOT_CONVERGED, say, terminal
-
-if TYPE_CHECKING:
-    from ..pipeline.analysis import Results
-    from ..pipeline.job import Job
+from .jobs import finish, show_chain, working_on
+from .terminal import terminal
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -59,45 +54,6 @@ def _root(
     """
 
 
-@contextmanager
-def _job(
-    config: Path, overrides: list[str] | None, output: str | None, force: bool, dry_run: bool
-) -> Iterator["Job"]:
-    with terminal() as bars:
-        from ..pipeline.job import open_job
-        from ..pipeline.outputs import DryRunOver
-
-        with open_job(
-            config, overrides or [], output=output, force=force, progress=bars, dry_run=dry_run
-        ) as job:
-            try:
-                yield job
-            except DryRunOver:
-                print("\n".join(job.describe()))
-
-
-def _show(job: "Job", results: "Results") -> None:
-    from ..config.models import true_params
-
-    _, best, chain = results
-    print(chain.summary())
-    print(f"Best fit: chi^2 = {best.chi2:.1f} for {best.dof} degrees of freedom")
-    for name, truth in true_params(job.config).items():
-        if name in best.names:
-            pull = (chain.mean[name] - truth) / chain.sigma[name]
-            print(
-                f"The sky was simulated with {name} = {truth:g}: the mean is {pull:+.1f} sigma off"
-            )
-    _finish(job, fit=best.converged, chain=bool(chain.converged))
-
-
-def _finish(job: "Job", **converged: bool) -> None:
-    say(f"Results are in {job.outputs.root}.*")
-    if failed := [name for name, done in converged.items() if not done]:
-        say(f"NOT CONVERGED: the {' and the '.join(failed)}. See the warnings above.", "red")
-        raise typer.Exit(NOT_CONVERGED)
-
-
 @app.command()
 def demo(
     output: Output = None, overrides: Set = None, force: Force = False, dry_run: DryRun = False
@@ -118,13 +74,13 @@ def compress(
 
     Writes ROOT.qml.h5 and ROOT.bandpowers.txt.
     """
-    with _job(config, overrides, output, force, dry_run) as job:
-        from ..pipeline import analysis
+    with working_on(config, overrides, output, force, dry_run) as job:
+        from ..pipeline import runs
 
-        result = analysis.compress(job)
+        result = runs.compress(job)
         chi2 = result.chi2(result.fiducial)
         print(f"At the fiducial: chi^2 = {chi2:.1f} for {result.dof} degrees of freedom")
-        _finish(job)
+        finish(job)
 
 
 @app.command()
@@ -139,12 +95,12 @@ def fit(
 
     Writes what `compress` does, at the last fiducial, and ROOT.fit.json.
     """
-    with _job(config, overrides, output, force, dry_run) as job:
-        from ..pipeline import analysis
+    with working_on(config, overrides, output, force, dry_run) as job:
+        from ..pipeline import runs
 
-        result = analysis.fit(job)
+        result = runs.fit(job)
         print(result.summary())
-        _finish(job, fit=result.converged)
+        finish(job, fit=result.converged)
 
 
 @app.command()
@@ -160,10 +116,11 @@ def run(
     Writes what `fit` does, the GetDist chains ROOT_1.txt..., ROOT.constraints.txt,
     ROOT.spectrum.png, ROOT.triangle.png and ROOT.report.html.
     """
-    with _job(config, overrides, output, force, dry_run) as job:
-        from ..pipeline import analysis
+    with working_on(config, overrides, output, force, dry_run) as job:
+        from ..pipeline import runs
 
-        _show(job, analysis.run(job))
+        results = runs.run(job)
+        show_chain(job, results.fit, results.chain)
 
 
 @app.command()
@@ -180,10 +137,10 @@ def sample(
 
     Writes the chains, ROOT.constraints.txt and ROOT.triangle.png.
     """
-    with _job(config, overrides, output, force, dry_run=False) as job:
-        from ..pipeline import analysis
+    with working_on(config, overrides, output, force, dry_run=False) as job:
+        from ..pipeline import runs
 
-        _show(job, analysis.sample(job, compression))
+        show_chain(job, *runs.sample(job, compression))
 
 
 @app.command()
@@ -199,11 +156,11 @@ def forecast(
     Describe the experiment with `data.simulate.nside` in place of a map. Writes
     ROOT.forecast.json and ROOT.forecast.png.
     """
-    with _job(config, overrides, output, force, dry_run) as job:
+    with working_on(config, overrides, output, force, dry_run) as job:
         from ..pipeline import studies
 
         print(studies.forecast(job).summary())
-        _finish(job)
+        finish(job)
 
 
 @app.command()
@@ -223,12 +180,12 @@ def simulate(
 
     Writes ROOT.sky_0001.fits and so on.
     """
-    with _job(config, overrides, output, force, dry_run=False) as job:
+    with working_on(config, overrides, output, force, dry_run=False) as job:
         from ..pipeline import studies
 
         if not check_fisher:
             studies.simulate(job, skies or 1)
-            return _finish(job)
+            return finish(job)
         found = studies.check_fisher(job, skies := skies or 500)
         print(f"Simulated less computed, over {skies} skies, in standard errors (rms 1 is right):")
         for name, pulls in (
@@ -258,11 +215,11 @@ def calibrate(
 
     Writes ROOT.calibration.json and ROOT.calibration.png.
     """
-    with _job(config, overrides, output, force, dry_run=False) as job:
+    with working_on(config, overrides, output, force, dry_run=False) as job:
         from ..pipeline import studies
 
         print(studies.calibrate(job, skies, likelihood or []).summary())
-        _finish(job)
+        finish(job)
 
 
 @app.command("filter")
@@ -279,11 +236,11 @@ def filter_(
 
     Writes ROOT.filtered.fits, ROOT.filtered_noise.fits and ROOT.filtered.png.
     """
-    with _job(config, overrides, output, force, dry_run=False) as job:
+    with working_on(config, overrides, output, force, dry_run=False) as job:
         from ..pipeline import studies
 
         studies.filtered(job, skies)
-        _finish(job)
+        finish(job)
 
 
 @app.command()

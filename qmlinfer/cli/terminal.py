@@ -13,8 +13,13 @@ from typing import Any
 import typer
 
 from ..errors import ConvergenceError, InputError, QMLWarning, WorkerError
+from ..parallel.launcher import is_follower
 
 FAILED, MISTAKE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+
+class Following(Exception):
+    """The command line was understood, and this MPI rank's part is to serve rank 0."""
 
 
 def say(message: str, colour: str | None = None) -> None:
@@ -76,9 +81,16 @@ class _Handler(logging.Handler):
 
 
 @contextmanager
-def terminal() -> Iterator[Bars]:
-    """Show notes and warnings as plain lines, and end a failure with one message and a code."""
-    logger, handler, bars = logging.getLogger("qmlinfer"), _Handler(), Bars()
+def terminal(*, uses_ranks: bool = False) -> Iterator[Bars]:
+    """Show notes and warnings as plain lines, and end a failure with one message and a code.
+
+    Under MPI only rank 0 enters the block. The others serve it if the command `uses_ranks`.
+    """
+    if is_follower():
+        raise Following if uses_ranks else typer.Exit
+    logger = logging.getLogger("qmlinfer")
+    handler = _Handler()
+    bars = Bars()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     # A scheduler's SIGTERM saves the checkpoint, as Ctrl-C does.

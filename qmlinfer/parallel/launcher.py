@@ -1,7 +1,6 @@
 """What an MPI launcher says of this process, in its environment. None of this starts MPI."""
 
 import os
-from contextlib import suppress
 
 from ..errors import InputError
 
@@ -14,23 +13,28 @@ _SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
 
 def launched_ranks() -> int:
     """Return how many ranks the launcher started: 1 if there was none."""
-    names = (*_SIZES, _SLURM_SIZE) if "PMIX_RANK" in os.environ else _SIZES
-    return max(1, *map(_number, names))
+    for name, text in _read(_size_names()).items():
+        if not text.isdecimal():
+            raise InputError(
+                f"the environment has {name}={text!r:.40}, where an MPI launcher puts the number "
+                f"of ranks. Unset {name}, and let mpiexec or srun set it."
+            )
+    return max([1, *_numbers(_size_names())])
 
 
 def is_follower() -> bool:
     """Tell whether this is a rank other than 0, which leaves all the talking to rank 0."""
-    with suppress(InputError):
-        return launched_ranks() > 1 and any(_number(name) > 0 for name in _RANKS)
-    return False
+    ranks = _numbers(_RANKS)  # the first is the launcher's own: srun may have started that
+    return max([1, *_numbers(_size_names())]) > 1 and bool(ranks) and ranks[0] > 0
 
 
-def _number(name: str) -> int:
-    text = os.environ.get(name, "").strip()
-    try:
-        return int(text or 0)
-    except ValueError:
-        raise InputError(
-            f"the environment has {name}={text!r:.40}, where an MPI launcher puts a whole number. "
-            f"Unset {name}, and let mpiexec or srun set it."
-        ) from None
+def _size_names() -> tuple[str, ...]:
+    return (*_SIZES, _SLURM_SIZE) if "PMIX_RANK" in os.environ else _SIZES
+
+
+def _read(names: tuple[str, ...]) -> dict[str, str]:
+    return {name: text for name in names if (text := os.environ.get(name, "").strip())}
+
+
+def _numbers(names: tuple[str, ...]) -> list[int]:
+    return [int(text) for text in _read(names).values() if text.isdecimal()]

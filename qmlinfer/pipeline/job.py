@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +13,17 @@ from ..config.observations import Inputs, load_observations
 from ..config.section import blaming
 from ..errors import InputError, QMLWarning
 from ..estimator.quadratic import Estimator
+from ..estimator.result import Compression
+from ..inference.likelihoods.base import Likelihood
+from ..inference.likelihoods.exact import ExactLikelihood
+from ..inference.likelihoods.kinds import compressed_likelihood
 from ..inference.model import Model
 from ..io.record import Record, recording
 from ..parallel import Executor, executor
+from ..parallel.ranks import join_ranks
 from .outputs import Outputs
-from .settings import MAPS, MODEL, settings_of
+from .settings import MAPS, MODEL, Settings, settings_of
+from .stages import STAGES
 
 
 class Job:
@@ -26,9 +32,17 @@ class Job:
     def __init__(
         self, config: Config, outputs: Outputs, executor: Executor, progress: Progress | None
     ) -> None:
-        self.config, self.outputs = config, outputs
-        self.executor, self.progress = executor, progress
+        self.config = config
+        self.outputs = outputs
+        self.executor = executor
+        self.progress = progress
         self.warnings: list[str] = []
+        self.saved: dict[str, Any] = {}  # by stage, the result that is in its files
+
+    @property
+    def means(self) -> dict[str, Any]:
+        """The arguments that every long, random calculation takes."""
+        return {"seed": self.config.seed, "executor": self.executor, "progress": self.progress}
 
     @cached_property
     def model(self) -> Model:
@@ -62,6 +76,13 @@ class Job:
                 progress=self.progress,
                 **self.config.estimator.options(),
             )
+
+    def likelihood(self, kind: str, compression: Compression) -> Likelihood:
+        """Return a likelihood of this kind. Only the exact one reads the maps."""
+        with blaming("likelihood"):
+            if kind == "exact":
+                return ExactLikelihood(self.estimator, compression)
+            return compressed_likelihood(kind, compression)
 
     @property
     def fiducial(self) -> Spectra:
@@ -97,11 +118,21 @@ class Job:
             f"output: {self.outputs.root}.*",
         ]
 
-    def map_settings(self, *keys: str) -> dict[str, Any]:
-        """Return what a compression at the first fiducial depends on, and these `keys`."""
-        theory = self.config.fiducial is None or any(c.simulate for c in self.config.data)
+    def settings(self, stage: str) -> dict[str, Any]:
+        """Return all that a stage depends on in the config and the input files."""
+        entry = STAGES[stage]
+        if not entry.maps:
+            return settings_of(self.config, *entry.keys)
+        uses_theory = self.config.fiducial is None or any(c.simulate for c in self.config.data)
+        keys = (*MAPS, *(MODEL if uses_theory else ()), *entry.keys)
         self.outputs.protect(self.hashes)
-        return settings_of(self.config, *MAPS, *MODEL * theory, *keys, hashes=self.hashes)
+        return settings_of(self.config, *keys, hashes=self.hashes)
+
+    def making(self, *stages: str, flags: Settings | None = None) -> AbstractContextManager[None]:
+        """Declare a command's stages, and any of its `flags` that change their results."""
+        return self.outputs.making(
+            **{stage: {**self.settings(stage), **(flags or {})} for stage in stages}
+        )
 
 
 @contextmanager
@@ -115,6 +146,7 @@ def open_job(
     dry_run: bool = False,
 ) -> Iterator[Job]:
     """Yield the job of a config file, with its workers started and its root held."""
+    join_ranks()  # first, so that rank 0 alone reads the config and reports its mistakes
     settings = load_config(config, overrides)
     if output is not None:
         settings = settings.model_copy(update={"output": str(output)})
@@ -122,17 +154,19 @@ def open_job(
         outputs = Outputs(settings.output, force=force, dry_run=dry_run)
         outputs.protect([config])
         job = Job(settings, outputs, pool, progress)
-        with outputs.opened(), _noting_warnings(job.warnings):
+        with nullcontext() if dry_run else outputs.opened(), _noting_warnings(job.warnings):
             yield job
 
 
 @contextmanager
 def _noting_warnings(noted: list[str]) -> Iterator[None]:
-    """Keep each `QMLWarning` for the report, and show it the first time only."""
+    """Show a warning the first time only, and keep each `QMLWarning` for the report."""
     show = warnings.showwarning
+    shown: set[str] = set()
 
     def note(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if str(message) not in noted:
+        if str(message) not in shown:
+            shown.add(str(message))
             show(message, category, *place, **more)
             if issubclass(category, QMLWarning):
                 noted.append(str(message))

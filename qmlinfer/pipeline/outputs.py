@@ -1,78 +1,48 @@
-"""The files of a run, and the record that keeps one run's from being mixed with another's."""
+"""The record of what each of a run's stages was made from. It enforces the rule in `stages.py`."""
 
-import fcntl
 import json
 import logging
-import re
-import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from .._types import StrPath
 from ..errors import InputError
 from ..inference.records import read_json
-from ..resources import format_bytes
 from ..storage import write_text
+from .root import Root
 from .settings import Settings, difference
+from .stages import STAGES, resting_on
 
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-
-_PICTURE = r"\.(png|pdf|svg|eps|jpg)"
-_CHAIN = r"paramnames|ranges|chain\.json|checkpoint\.h5|constraints\.txt"
-# For each stage: the endings of its files, and all the stages that rest on it.
-_STAGES = {
-    "compression": (r"\.qml\.h5", ["bandpowers", "fit", "filtered", "chain", "report"]),
-    "fit": (r"\.fit\.json", ["filtered", "chain", "report"]),
-    "bandpowers": (rf"\.bandpowers(\.\w+)?\.txt|\.sacc\.fits|\.spectrum{_PICTURE}", []),
-    "chain": (rf"_\d+\.txt|\.({_CHAIN})|\.triangle{_PICTURE}", ["report"]),
-    "report": (r"\.report\.html|\.config\.yaml", []),
-    "filtered": (r"\.filtered(_noise)?\.(fits|txt|png)", []),
-    "forecast": (r"\.forecast\.(json|png)", []),
-    "calibration": (r"\.calibration\.(json|png)", []),
-    "skies": (r"\.sky_\d+[ab]?\.(fits|txt)", []),
-}
-_ANY = rf"({'|'.join(endings for endings, _ in _STAGES.values())}|\.run\.json)"
 
 
 class DryRunOver(Exception):
     """A dry run has passed every check, and would now begin to compute."""
 
 
-class Outputs:
-    """The files ROOT.*, and ``ROOT.run.json``, which records what each stage was made from.
+class Outputs(Root):
+    """The files ROOT.*, and ``ROOT.run.json``, which has each stage's settings and source.
 
-    Results made from the same are used again. Others are replaced only with `force`, and only
-    once their replacement is ready to be written.
+    A source is the digest of the compression that a stage holds, or came from.
     """
 
     def __init__(self, root: StrPath, *, force: bool = False, dry_run: bool = False) -> None:
-        self.root, self._force, self._dry_run = Path(root).expanduser(), force, dry_run
-        if str(root).endswith("/") or self.root.name in ("", ".."):
-            raise InputError(f"output: {root} is a folder. Add a name, as in {self.root / 'sky'}.")
+        super().__init__(root)
+        self._force = force
+        self._dry_run = dry_run
+        # What the record says.
         self._made: dict[str, Settings] = {}
         self._sources: dict[str, list[str]] = {}
-        self._wanted: dict[str, Settings] = {}
-        self._stale: set[str] = set()
-        self._inputs: set[Path] = set()
         self._finished = True
-        with suppress(InputError) if force else ExitStack():
+        # What the present command asks for, and the stages that must make way for it.
+        self._wanted: dict[str, Settings] = {}
+        self._wanted_sources: dict[str, list[str]] = {}
+        self._stale: set[str] = set()
+        with suppress(InputError) if force else nullcontext():
             self._read_record()
-
-    @property
-    def wanted(self) -> set[str]:
-        """The stages that the present command makes."""
-        return set(self._wanted)
-
-    def path(self, ending: str) -> Path:
-        return self.root.with_name(self.root.name + ending)
-
-    def files(self, stage: str) -> list[Path]:
-        """Return the stage's files that exist."""
-        found = self._matching(f"{re.escape(self.root.name)}({_STAGES[stage][0]})")
-        return [path for path in found if not self.is_input(path)]
 
     def settings(self, stage: str) -> Settings | None:
         """Return the settings behind a stage's files, if they are known."""
@@ -83,106 +53,86 @@ class Outputs:
         path = self.path(ending)
         return path.exists() and not any(path in self.files(stage) for stage in self._stale)
 
-    def protect(self, paths: Iterable[StrPath]) -> None:
-        """Never delete these inputs, though they be named like results."""
-        self._inputs |= {Path(path).expanduser().resolve() for path in paths}
-
-    def is_input(self, path: Path) -> bool:
-        return path.resolve() in self._inputs
-
-    @contextmanager
-    def opened(self) -> Iterator[None]:
-        """Hold the root against other runs, having checked that it can be written."""
-        if self._dry_run:
-            yield
-            return
-        lock = self.root.with_name(f".{self.root.name}.lock")
-        with ExitStack() as stack:
-            try:
-                lock.parent.mkdir(parents=True, exist_ok=True)
-                file = stack.enter_context(lock.open("w"))
-            except OSError as error:
-                raise InputError(
-                    f"output: cannot write in {lock.parent}: {error.strerror}. Choose another root."
-                ) from error
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"output: another run is writing {self.root}. Wait, or choose another root."
-                ) from None
-            except OSError:
-                pass  # some cluster file systems have no locks
-            stack.callback(lock.unlink, missing_ok=True)
-            for scratch in self._matching(rf"\.[0-9a-f]{{8}}\.{re.escape(self.root.name)}{_ANY}"):
-                scratch.unlink()  # left by a kill during a write
-            yield
-
-    def require_space(self, size: float) -> None:
-        """Refuse to start what could not be saved."""
-        folder = next(path for path in self.root.absolute().parents if path.exists())
-        if size > (free := shutil.disk_usage(folder).free):
-            raise InputError(
-                f"output: the results need about {format_bytes(size)}, but {folder} has "
-                f"{format_bytes(free)} free. Make room, or choose another root."
-            )
-
     @contextmanager
     def making(self, **stages: Settings) -> Iterator[None]:
         """Declare a command's stages and their settings; refuse if others' files are in the way."""
         self._wanted = json.loads(json.dumps(stages))
-        for stage, wanted in self._wanted.items():
-            endings = f"{re.escape(self.root.name)}({_STAGES[stage][0]})"
-            for path in filter(self.is_input, self._matching(endings) * (stage != "report")):
-                raise InputError(
-                    f"output: the input {path} is named like a result. Use another root."
-                )
-            if not self.files(stage):
-                for later in _STAGES[stage][1]:
-                    self.replace(later, f", which did not have this {stage}")
-            elif (old := self._made.get(stage)) != wanted:
-                self.replace(stage, "" if old is None else f", with {difference(old, wanted)}")
+        for stage in stages:
+            self._compare(stage)
         # With nothing changed, force means afresh, unless there is an interrupted run to resume.
         if self._force and not self._stale and self._finished:
             for stage in stages:
-                self.replace(stage)
-        if "fit" in self._stale and "compression" in stages:
-            self.replace("compression")  # it was made at that fit
+                self._replace(stage)
+        for later, entry in STAGES.items():
+            abandoned = later in self._stale or later not in stages
+            if abandoned and entry.remakes in stages and self.files(later):
+                self._replace(entry.remakes, ", and has been recompressed at a best fit")
         if self._dry_run:
             raise DryRunOver
         yield
         if not self._finished:
             self._write_record(finished=True)
 
-    def replace(self, stage: str, why: str = "") -> None:
+    def require_source(self, stage: str, source: str) -> None:
+        """Treat a stage as another run's unless it holds, or came from, this compression."""
+        self._wanted_sources[stage] = [source]
+        if source not in self._sources.get(stage, [source]):
+            self._replace(stage, ", with another compression")
+
+    def reopen(self, stage: str, why: str) -> None:
+        """Prepare to go on with a stage: what rests on it goes, unless this command redoes it."""
+        for later in resting_on(stage) if stage in self._wanted else ():
+            if later not in self._wanted:
+                self._replace(later, why)
+
+    def begin(self, stage: str, *sources: str) -> None:
+        """Clear away the results that are being replaced, just before a stage's first write."""
+        doomed = [each for each in self._stale if self.files(each) and not STAGES[each].disposable]
+        if doomed:
+            logger.info("Removing the earlier results: %s", ", ".join(sorted(doomed)))
+        self._discard(*self._stale)
+        self._stale = set()
+        self._made[stage] = self._wanted[stage]
+        if recorded := list(sources) or self._wanted_sources.get(stage):
+            self._sources[stage] = recorded
+        self._write_record(finished=False)
+
+    def checkpoint(self, stage: str, ending: str) -> Path:
+        """Begin a stage that saves its progress as it goes, and return the file for that."""
+        self.begin(stage)
+        return self.path(ending)
+
+    def renew(self, stage: str, *sources: str) -> None:
+        """Begin to write a stage's new result, and delete what rested on its last."""
+        later = [each for each in resting_on(stage) if STAGES[each].remakes != stage]
+        self._discard(*(each for each in later if each not in self._stale))
+        self.begin(stage, *sources)
+
+    def _compare(self, stage: str) -> None:
+        """Replace a wanted stage if its settings differ or, if it is missing, those after it."""
+        if not STAGES[stage].disposable:
+            self.require_no_input(stage)
+        if not self.files(stage):
+            for later in resting_on(stage):
+                self._replace(later, f", which did not have this {stage}")
+        elif stage not in self._made:
+            self._replace(stage)
+        elif self._made[stage] != self._wanted[stage]:
+            self._replace(stage, f", with {difference(self._made[stage], self._wanted[stage])}")
+
+    def _replace(self, stage: str, why: str = "") -> None:
         """Mark a stage, and all that rests on it, to be replaced; refuse without force."""
         if not (files := self.files(stage)):
             return
-        # A report on this root's own results only shows them, and so goes whenever they do.
-        if not self._force and not (stage == "report" and self._made):
+        ours_to_redraw = STAGES[stage].disposable and bool(self._made)
+        if not (self._force or ours_to_redraw):
             raise InputError(
                 f"{files[0]} is from an earlier run{why}. Use --force to replace its results, or "
                 "-o for another root."
             )
-        self._stale.update([stage, *_STAGES[stage][1]])
+        self._stale.update([stage, *resting_on(stage)])
 
-    def require_source(self, stage: str, source: str) -> None:
-        """Treat a stage as another run's unless it holds, or came from, this compression."""
-        if source not in self._sources.get(stage, [source]):
-            self.replace(stage, ", with another compression")
-
-    def begin(self, stage: str, *sources: str) -> None:
-        """Clear away the results that are being replaced, just before a stage's first write."""
-        if doomed := sorted(each for each in self._stale - {"report"} if self.files(each)):
-            logger.info("Removing the earlier results: %s", ", ".join(doomed))
-        self.discard(*self._stale)
-        self._stale = set()
-        self._made[stage] = self._wanted[stage]
-        if sources:
-            self._sources[stage] = list(sources)
-        self._write_record(finished=False)
-
-    def discard(self, *stages: str) -> None:
+    def _discard(self, *stages: str) -> None:
         """Delete files that no longer describe this run's results."""
         for stage in stages:
             for path in self.files(stage):
@@ -190,14 +140,11 @@ class Outputs:
             self._made.pop(stage, None)
             self._sources.pop(stage, None)
 
-    def _matching(self, pattern: str) -> list[Path]:
-        paths = sorted(self.root.parent.glob("*"))
-        return [path for path in paths if re.fullmatch(pattern, path.name)]
-
     def _read_record(self) -> None:
         if (path := self.path(".run.json")).is_file():
             with read_json(path, "run", FORMAT_VERSION) as record:
-                self._made, self._sources = dict(record["stages"]), dict(record["sources"])
+                self._made = dict(record["stages"])
+                self._sources = dict(record["sources"])
                 self._finished = record["finished"]
 
     def _write_record(self, *, finished: bool) -> None:

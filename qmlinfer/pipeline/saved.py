@@ -15,17 +15,12 @@ from ..inference.fitting.result import load_fit
 from ..results.bandpowers import write_band_powers
 from ..results.chains import chain_files, read_chain
 from ..results.sacc import write_sacc
-from ..storage import fingerprint
 from .outputs import Outputs
 from .settings import MODEL, within
+from .stages import digest
 
 _CONFIG = (".yaml", ".yml")
 _MAIN_FILES = (".qml.h5", ".fit.json", "_1.txt", ".paramnames")
-
-
-def digest(compression: Compression) -> str:
-    """Return what tells a compression from every other."""
-    return fingerprint(compression.y)
 
 
 def require_no_other(outputs: Outputs, compression: Compression) -> None:
@@ -63,7 +58,7 @@ def saved_band_powers(
     outputs.require_source("bandpowers", digest(compression))
     settings = {f"bandpowers.{key}": value for key, value in options.items()}
     with outputs.opened(), outputs.making(bandpowers=settings):
-        outputs.begin("bandpowers", digest(compression))
+        outputs.begin("bandpowers")
         if sacc:
             write_sacc(points, outputs.path(".sacc.fits"))
         write_band_powers(points, outputs.root, matrices=True)

@@ -1,6 +1,5 @@
 """What else a config's experiment can tell: filtered maps, forecasts, simulations, calibration."""
 
-import json
 import logging
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,13 +16,11 @@ from ..inference.fitting import forecasts
 from ..io.maps import write_map
 from ..sky.observation import Observation
 from ..sky.simulation import draw_alm, observe
-from ..storage import atomic_path, fingerprint, write_text
+from ..storage import atomic_path, fingerprint
 from .job import Job
-from .settings import MODEL
+from .stages import save
 
 logger = logging.getLogger(__name__)
-
-FORECAST_FORMAT_VERSION = 1
 
 # The exact noise map inverts C. Above so many values, it is estimated from simulations.
 _EXACT_NOISE_MAP = 12_000
@@ -33,13 +30,14 @@ def filtered(job: Job, skies: int | None = None) -> list[Path]:
     """Write z = C^-1 x and its noise map, at the root's last fiducial if it has one."""
     from .. import plots
 
-    outputs, obs = job.outputs, job.inputs.observation
-    settings, fiducial = job.map_settings(), job.fiducial
-    if outputs.settings("compression") == settings and outputs.has(".qml.h5"):
+    outputs = job.outputs
+    obs = job.inputs.observation
+    fiducial = job.fiducial
+    if outputs.settings("compression") == job.settings("compression"):
         fiducial = load(outputs.path(".qml.h5")).fiducial
     if skies is None and obs.mask.sum() > _EXACT_NOISE_MAP:
         skies = 50
-    with outputs.making(filtered=settings | {"--skies": skies}):
+    with job.making("filtered", flags={"--skies": skies}):
         z = job.estimator.filtered_map(fiducial)
         if skies:
             logger.info("The noise map is from %d skies, good to %.0f%%", skies, 71 / skies**0.5)
@@ -54,37 +52,37 @@ def filtered(job: Job, skies: int | None = None) -> list[Path]:
 
 def forecast(job: Job) -> forecasts.Forecast:
     """Forecast the errors at the true or reference values, and draw their ellipses."""
-    from .. import plots
-
-    model, select = job.free_model, job.config.likelihood.selection
-    with job.outputs.making(forecast=job.map_settings(*MODEL, "likelihood")):
+    model = job.free_model
+    with job.making("forecast"):
         result = forecasts.forecast(
-            job.estimator, model, at=true_params(job.config), select=select, executor=job.executor
+            job.estimator,
+            model,
+            at=true_params(job.config),
+            select=job.config.likelihood.selection,
+            executor=job.executor,
         )
-        record = {"kind": "forecast", "format_version": FORECAST_FORMAT_VERSION}
-        record |= {"names": list(result.names), "sigma": result.sigma}
-        record |= {key: getattr(result, key).tolist() for key in ("centre", "fisher", "covariance")}
-        job.outputs.begin("forecast")
-        write_text(job.outputs.path(".forecast.json"), json.dumps(record, indent=2) + "\n")
-        plots.save(plots.triangle(result), job.outputs.path(".forecast.png"))
+        save(job, "forecast", result)
     return result
 
 
 def simulate(job: Job, skies: int) -> list[Path]:
     """Write seeded skies as the estimator would see them: a pair for each, if two are crossed."""
-    inputs, spectra, outputs = job.inputs, _true_spectra(job), job.outputs
+    inputs = job.inputs
+    spectra = _true_spectra(job)
+    outputs = job.outputs
     channels = (
         {"a": inputs.observation, "b": inputs.cross} if inputs.cross else {"": inputs.observation}
     )
     outputs.require_space(8 * skies * sum(obs.mask.size for obs in channels.values()))
-    with outputs.making(skies=job.map_settings()):
+    with job.making("skies"):
         outputs.begin("skies")
         for number in range(1, skies + 1):
             # Each sky has its own stream, so asking for more leaves the first ones as they were.
             rng = np.random.default_rng([job.config.seed, int(fingerprint("sky"), 16), number])
             alm = draw_alm(spectra, inputs.observation.fields, job.config.lmax_signal, rng)
             for letter, obs in channels.items():
-                maps, rms = observe(obs, alm, rng), np.sqrt(obs.covariance.diagonal())
+                maps = observe(obs, alm, rng)
+                rms = np.sqrt(obs.covariance.diagonal())
                 _write_maps(job, f".sky_{number:04d}{letter}", obs, maps, "uK", rms)
             if job.progress:
                 job.progress("Simulating", number, skies)
@@ -99,27 +97,21 @@ def check_fisher(job: Job, skies: int) -> MonteCarloFisher:
 
 def calibrate(job: Job, skies: int, likelihoods: Sequence[str] = ()) -> Calibration:
     """Fit many simulated skies, with these likelihoods or else the config's."""
-    from .. import plots
-
-    config, model = job.config, job.free_model
+    config = job.config
+    model = job.free_model
     kinds = list(likelihoods) or [config.likelihood.kind]
-    settings = job.map_settings(*MODEL, "likelihood") | {"--skies": skies, "--likelihood": kinds}
-    with job.outputs.making(calibration=settings):
+    with job.making("calibration", flags={"--skies": skies, "--likelihood": kinds}):
         result = trials.calibrate(
             job.estimator,
             model,
-            seed=config.seed,
             likelihoods=kinds,
             skies=skies,
             truth=true_params(config),
             select=config.likelihood.selection,
             surrogate=config.sampler.surrogate,
-            executor=job.executor,
-            progress=job.progress,
+            **job.means,
         )
-        job.outputs.begin("calibration")
-        result.save(job.outputs.path(".calibration.json"))
-        plots.save(plots.coverage(result), job.outputs.path(".calibration.png"))
+        save(job, "calibration", result)
     return result
 
 

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from commands import PROGRAM
+from commands import PROGRAM, on_two_ranks
 from commands import qmlinfer_command as command
 
 import qmlinfer
@@ -95,17 +95,9 @@ def test_a_killed_run_resumes_to_the_same_chain():
 
 
 def test_probes_on_two_mpi_ranks_give_the_serial_result():
-    pytest.importorskip("mpi4py")
-    if not (
-        mpiexec := shutil.which("mpiexec", path=Path(sys.executable).parent)
-        or shutil.which("mpiexec")
-    ):
-        pytest.skip("needs mpiexec")
     args = ["compress", "sky.yaml", "--set", "estimator.engine=iterative"]
     command(*args)
-    done = subprocess.run(
-        [mpiexec, "-n", "2", *PROGRAM, *args, "-o", "mpi"], capture_output=True, timeout=200
-    )
+    done = on_two_ranks(*PROGRAM, *args, "-o", "mpi")
     assert done.returncode == 0, done.stderr
     serial, spread = qmlinfer.load("out/sky.qml.h5"), qmlinfer.load("mpi.qml.h5")
     for name in ("y", "response", "covariance"):

@@ -71,11 +71,14 @@ def test_the_first_release_s_rounds_resume(unfinished, name):
 
 
 @pytest.mark.filterwarnings("ignore:lmax_signal = 10 is too low")
-def test_the_first_release_s_chain_resumes_and_python_gets_the_results(unfinished):
+@pytest.mark.filterwarnings("ignore:The format attribute was deprecated")  # in GetDist
+def test_the_first_release_s_chain_resumes_and_python_gets_the_results(unfinished, caplog):
+    caplog.set_level("INFO", logger="qmlinfer")
     before = read_state("in-the-chain/sky.checkpoint.h5").attempt.steps
     results = run_config("sky.yaml", output="in-the-chain/sky")
     after = read_state("in-the-chain/sky.checkpoint.h5").attempt.steps
-    assert len(after) > len(before) >= 10
+    assert "at step 24" in caplog.text and "Round" not in caplog.text
+    assert len(after) > len(before) == 24
     for old, new in zip(before, after, strict=False):
         np.testing.assert_array_equal(old.walkers, new.walkers)
     assert results.fit.best_fit == pytest.approx(BEST_FIT, rel=1e-6)

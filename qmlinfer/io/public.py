@@ -27,22 +27,30 @@ def fetch(name: str) -> Path:
         nearest = difflib.get_close_matches(name, registry(), n=1, cutoff=0)[0]
         raise InputError(f"there is no {PREFIX}{name}. Did you mean {PREFIX}{nearest}?")
     digest, url = registry()[name]
-    if not (folder := os.environ.get("QMLINFER_DATA")):
+    if not (folder := os.environ.get("QMLINFER_DATA", "").strip()):
         return _download(name, digest, url)
-    path = Path(folder).expanduser().absolute() / name
+    path = Path(os.path.expanduser(folder)).absolute() / name  # noqa: PTH111 (~nobody)
     cure = f"Copy it there from {url}, or unset QMLINFER_DATA to have it downloaded."
-    if not path.is_file():
-        raise InputError(f"{PREFIX}{name} is not in QMLINFER_DATA = {folder}. {cure}")
-    if sha256(path) != digest:
+    if (found := _digest(path)) is None:
+        raise InputError(f"{PREFIX}{name} is not in QMLINFER_DATA = {folder:.200}. {cure}")
+    if found != digest:
         raise InputError(f"{path} is not the public file: its SHA-256 differs. {cure}")
     return path
+
+
+def _digest(path: Path) -> str | None:
+    """Return a file's SHA-256, or None if there is no file there that can be read."""
+    try:
+        return sha256(path) if path.is_file() else None
+    except OSError:
+        return None
 
 
 def _download(name: str, digest: str, url: str) -> Path:
     import pooch
 
     path = Path(pooch.os_cache("qmlinfer")) / name
-    if path.is_file() and sha256(path) == digest:
+    if _digest(path) == digest:
         return path
     _log.info("Downloading %s to %s", url, path)
     try:

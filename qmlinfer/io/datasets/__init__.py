@@ -1,0 +1,1 @@
+"""Band powers that others have published, from CosmoMC and SACC files."""

@@ -33,6 +33,7 @@ def _number_if_quoted(value: Any) -> Any:
 Unit = Annotated[str, _mark("unit")]
 Convention = Annotated[str, _mark("convention")]
 Columns = Annotated[list[Annotated[str | int, by_type({str: str}, Whole)]], ONE_OR_MORE]
+Hdu = Annotated[str | int, by_type({str: str}, Whole)]
 Size = Annotated[Number, Field(ge=0, le=1e30)]
 Levels = Annotated[float | list[float], by_type({list: list[Size]}, Size)]
 LevelsOrFile = Annotated[
@@ -46,6 +47,7 @@ FirstMultipole = Annotated[Whole, Field(le=2)]
 class PixelFile(Section):
     """The keys that settle what a HEALPix file leaves unsaid."""
 
+    hdu: Hdu | None = None
     columns: Columns | None = None
     ordering: Annotated[str, _mark("ordering")] | None = None
     frame: Annotated[str, _mark("frame")] | None = None
@@ -143,6 +145,7 @@ class Beam(Section):
 
     fwhm_arcmin: Size | None = None
     file: InputPath | None = None
+    hdu: Hdu | None = None
     columns: Columns | None = None
     squared: bool | None = None
     lmin: FirstMultipole | None = None
@@ -160,7 +163,8 @@ class Beam(Section):
         if not _is_split(self):
             if len(self._given("fwhm_arcmin", "file")) != 1:
                 raise ValueError("give either `fwhm_arcmin` or a `file`.")
-            self._only_with(["columns", "squared", "lmin"], self.file is not None, "a beam `file`")
+            keys = ["hdu", "columns", "squared", "lmin"]
+            self._only_with(keys, self.file is not None, "a beam `file`")
         return self
 
 
@@ -207,7 +211,7 @@ class Channel(PixelFile):
     def _check(self) -> Self:
         if len(self._given("map", "simulate")) != 1:
             raise ValueError("give either a `map` or `simulate`.")
-        keys = ["columns", "ordering", "unit", "convention", "override_header"]
+        keys = ["hdu", "columns", "ordering", "unit", "convention", "override_header"]
         self._only_with(keys, self.map is not None, "a `map`")
         for key in ("mask", "noise", "beam"):
             for fields, part in self.parts(getattr(self, key)):

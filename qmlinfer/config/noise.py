@@ -18,7 +18,7 @@ from ..sky.healpix import pixel_directions
 from ..sky.noise import DenseNoise, StokesNoise, WhiteNoise
 from .channel import Channel, Noise
 
-_FILE_KEYS = ("ordering", "frame", "convention", "override_header")
+_FILE_KEYS = ("hdu", "ordering", "frame", "convention", "override_header")
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,16 @@ class Covariance:
     """Noise in uK^2 over `mask`, shape (fields, npix).
 
     `values` holds variances (fields, npix), blocks (fields, fields, npix) or a `dense` matrix.
+    The noise is infinite in any `modes`, shape (n, fields, npix), which become templates.
     """
 
     mask: Array
     values: Array
     dense: bool = False
+    modes: Array | None = None
+
+    def templates(self) -> Array:
+        return np.empty((0, *self.mask.shape)) if self.modes is None else self.modes
 
     def blocks(self) -> Array:
         if self.values.ndim == 3:
@@ -65,7 +70,10 @@ def own_noise(channel: Channel, sky: SkyMap, mask: Array) -> Covariance:
         return parts[0]
     mask = np.concatenate([part.mask for part in parts])
     if any(part.dense for part in parts):
-        return Covariance(mask, scipy.linalg.block_diag(*(p.matrix() for p in parts)), dense=True)
+        matrix = scipy.linalg.block_diag(*(part.matrix() for part in parts))
+        of_t = np.pad(parts[0].templates(), ((0, 0), (0, 2), (0, 0)))
+        of_p = np.pad(parts[1].templates(), ((0, 0), (1, 0), (0, 0)))
+        return Covariance(mask, matrix, dense=True, modes=np.concatenate([of_t, of_p]))
     if all(part.values.ndim == 2 for part in parts):
         return Covariance(mask, np.concatenate([part.values for part in parts]))
     blocks = np.zeros((3, *mask.shape))
@@ -120,10 +128,10 @@ def _part(
         return Covariance(mask, _uniform(noise, fields, sky, channel))
     options: dict[str, Any] = {key: noise.options().get(key) for key in _FILE_KEYS}
     options.update(unit=noise.unit, frequency_ghz=channel.frequency_ghz)
-    if kind == "covariance" and not noise.columns and not holds_stokes_columns(value):
+    if kind == "covariance" and not noise.columns and not holds_stokes_columns(value, noise.hdu):
         options.update(inverse=noise.inverse, dtype=noise.dtype)
-        values, covered = read_covariance(value, sky, mask, fields, **options)
-        return Covariance(covered, values, dense=True)
+        found = read_covariance(value, sky, mask, fields, **options)
+        return Covariance(found.mask, found.values, dense=True, modes=found.modes)
     if noise.inverse:
         raise InputError(f"`inverse` needs a dense matrix, and {value} is a map. Invert it first.")
     if noise.sigma0 is not None:

@@ -121,7 +121,7 @@ def _channel(config: Config, number: int, key: str, sky: SkyMap, cl: Spectra | N
     with blaming(f"{key}.beam"):
         beam = _beam(channel, config.lmax_signal)
     with blaming(f"{key}.templates"):
-        templates = _templates(channel, sky)
+        templates = np.concatenate([_templates(channel, sky), noise.templates()])
 
     rng = np.random.default_rng([config.seed, _ADDED, number])
     added = np.zeros(len(maps)) if extra is None else extra

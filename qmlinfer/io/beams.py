@@ -1,17 +1,28 @@
 """Beam transfer functions from text tables and FITS files."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError, warn
-from .conventions.multipoles import first_multipole, from_zero, mentions, multipole_column
+from .conventions.multipoles import (
+    first_multipole,
+    from_zero,
+    functions_of_l,
+    mentions,
+    multipole_column,
+    value_columns,
+)
 from .formats.columns import Choice, Columns, open_columns
 from .formats.files import locate
+from .formats.parts import Hdu, only_part
 from .record import note
 
 _T = r"(?:BL?|BEAM)?(?:TT?|I)|TEMPERATURE|INTBEAM|TT2TT"
 _P = r"(?:BL?|BEAM)?(?:EE?|P|POL)|POLARI[SZ]ATION|GRADIENT|POLBEAM|EE2EE"
-_SQUARED = r"BL?2|WL|TT2TT"
+_SQUARED = r"BL?2|WL|TT2TT|EE2EE|BB2BB"
 # A beam that has fallen to this is taken to stay at zero beyond the end of its file.
 _VANISHED = 1e-6
 
@@ -23,6 +34,7 @@ def read_beam(
     columns: Choice | None = None,
     squared: bool | None = None,
     lmin: int | None = None,
+    hdu: Hdu | None = None,
 ) -> Array:
     """Read b_l from l = 0: shape (L,), or (2, L) if the file has a polarisation beam too.
 
@@ -36,9 +48,12 @@ def read_beam(
         Whether the file holds the window function b_l^2.
     lmin
         The multipole of the first row, for a file with no column of multipoles.
+    hdu
+        The FITS extension or the .npz array, by number or name, if the file has several beams.
     """
     path = locate(path)
-    with open_columns(path, pixels=False) as source:
+    with open_columns(path, hdu) as tables:
+        source = _beam_part(functions_of_l(tables), columns)
         ell = multipole_column(source)
         chosen = _beam_columns(source, ell) if columns is None else source.choose(columns)
         if len(chosen) not in (1, 2) or ell in chosen:
@@ -46,6 +61,9 @@ def read_beam(
                 f"`columns: {columns}` must be one or two of the beam's columns in {path}, which "
                 f"has {source.listing}. Numbers count from 0."
             )
+        if columns is not None and len(chosen) == 2 and chosen[0] != chosen[1]:
+            uses = {"the T beam": chosen[0], "the P beam": chosen[1]}
+            source.doubt(uses, {"the T beam": _T, "the P beam": _P})
         first = first_multipole(source, ell, lmin)
         if first is None and abs(source.read(chosen[0])[0] - 1) < 1e-9:
             first = 0
@@ -73,17 +91,29 @@ def read_beam(
             )
         beam = np.pad(beam, ((0, 0), (0, lmax - last)))
         facts.append("zero beyond its end")
-    note("beam", *facts, "square root taken" if squared else "", path=path)
+    note("beam", source.origin, *facts, "square root taken" if squared else "", path=path)
     return beam[0] if len(beam) == 1 else beam
 
 
+def _beam_part(tables: Sequence[Columns], choice: Choice | None) -> Columns:
+    # Planck's window matrices have an extension for each spectrum: TT_2_TT is in one, and EE_2_EE
+    # in the next.
+    windows = [table for table in tables if table.matching("[TEB]{2}2[TEB]{2}")]
+    if len(windows) > 1 and len({table.length for table in windows}) == 1:
+        columns = [column for table in windows for column in table.arrays]
+        name = ", ".join(table.title for table in windows)
+        return replace(windows[0], arrays=columns, number=None, name=name)
+    return only_part(tables, lambda table: choice is None or table.has(choice))
+
+
 def _beam_columns(source: Columns, ell: int | None) -> list[int]:
-    if len(named := source.matching(_T)) == 1:
-        return named + source.matching(_P)[:1]
-    rest = [i for i in range(len(source.names)) if i != ell]
+    if (temperature := source.named(f"{_T}|NOMINAL")) is not None:
+        polarisation = source.named(_P)
+        return [temperature] if polarisation is None else [temperature, polarisation]
+    rest = value_columns(source, ell)
     if len(rest) > 1:
         # A column of errors, as in WMAP's files, is nowhere near 1.
-        rest = [i for i in rest if 0.5 < source.read(i)[:10].max() < 1.5]
+        rest = [i for i in rest if 0.5 < np.nan_to_num(source.read(i)[:10]).max() < 1.5]
     if len(rest) != 1:
         raise InputError(
             f"cannot tell which column of {source.path} is the beam: it has {source.listing}. "

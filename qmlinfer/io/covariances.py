@@ -1,21 +1,24 @@
-"""Dense noise covariances from .npy, FITS, text or raw binary files."""
+"""Dense noise covariances from NumPy, FITS, text or raw binary files."""
 
 import math
 import re
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._types import Array, StrPath
 from ..errors import InputError
-from ..linalg import potrf
-from .conventions.grids import can_nest, nested_index
+from ..sky.healpix import pixel_directions
+from .conventions.grids import can_nest, nested_index, smoother_ordering
 from .conventions.marks import settle
-from .formats.files import file_format, is_gzipped, locate, read_npy, require_room
-from .formats.fits import card, open_fits
-from .formats.tables import read_table
+from .conventions.pixels import stated_nside
+from .conventions.units import Unit
+from .conventions.weights import invert
+from .formats.columns import as_columns, open_parts
+from .formats.files import file_format, is_gzipped, locate, require_room
+from .formats.fits import CONVENTION_KEYS, FRAME_KEYS, card
+from .formats.parts import Hdu, Part, Stored, chosen_part, only_part
 from .formats.text import is_text
 from .maps import SkyMap
 from .noise import microkelvin, require_microkelvin, require_same_frame, stokes_signs
@@ -25,13 +28,20 @@ from .record import note
 _COPIES = 4
 
 
-def holds_stokes_columns(path: StrPath) -> bool:
+class DenseCovariance(NamedTuple):
+    """Noise in uK^2 over `mask`, and maps of the `modes` in which it is infinite."""
+
+    values: Array
+    mask: Array
+    modes: Array
+
+
+def holds_stokes_columns(path: StrPath, hdu: Hdu | None = None) -> bool:
     """Tell a map with columns such as II_COV from a dense matrix."""
-    if file_format(path := locate(path)) != "FITS":
+    if file_format(path := locate(path)) not in ("FITS", "npz"):
         return False
-    with open_fits(path) as hdus:
-        names = [] if hdus[0].is_image else hdus[0].columns.names
-        return any(re.fullmatch(r"(II|TT|QQ)(_?COV)?", name or "", re.I) for name in names)
+    with open_parts(path, hdu) as parts:
+        return any(as_columns(part).matching("(II|TT|QQ)(COV)?") for part in parts)
 
 
 def read_covariance(
@@ -48,11 +58,13 @@ def read_covariance(
     convention: str | None = None,
     frequency_ghz: float | None = None,
     override_header: bool = False,
-) -> tuple[Array, Array]:
+    hdu: Hdu | None = None,
+) -> DenseCovariance:
     """Return the covariance in uK^2 of the map `like`, and the part of `mask` that it covers.
 
     The file covers the full sky or the pixels of `mask`, shape (fields, npix), field by field.
-    The result is in RING order. An inverse leaves out the pixels to which it gives no weight.
+    The result is in RING order. An inverse leaves out the pixels to which it gives no weight, and
+    any other modes without weight are returned, shape (n, fields, npix), to be removed.
     """
     path = locate(path)
     sizes = {mask.size: "every pixel"}
@@ -60,36 +72,33 @@ def read_covariance(
     seen = mask & np.isfinite(like.maps)
     sizes.setdefault(int(seen.sum()), "the observed pixels that have a value")
     sizes.setdefault(3 * mask.shape[1], "every pixel of T, Q and U")
-    matrix, header, form = _read_matrix(path, sizes, dtype)
+    matrix, part, form = _read_matrix(path, hdu, sizes, dtype, like.nside)
+    header = part.header
     if len(matrix) == seen.sum():
         mask = seen
 
     marks = {
-        "unit": (card(header, "BUNIT", "TUNIT1"), unit),
+        "unit": (part.arrays[0].unit, unit),
         "ordering": (card(header, "ORDERING"), ordering),
-        "frame": (card(header, "COORDSYS"), frame),
-        "convention": (card(header, "POLCCONV"), convention),
+        "frame": (card(header, *FRAME_KEYS), frame),
+        "convention": (card(header, *CONVENTION_KEYS), convention),
     }
     found = {key: settle(key, path, *pair, override_header) for key, pair in marks.items()}
     require_same_frame(found["frame"], like, path)
-    if found["ordering"] is None and like.ordering == "NESTED":
-        raise InputError(
-            f"{path} does not state its pixel ordering, and the map is NESTED. "
-            "Set the noise's own `ordering` to ring or nested."
-        )
-    says_inverse = found["unit"] is not None and found["unit"].power < 0
-    if inverse is None and not says_inverse and re.search("inv", path.name, re.IGNORECASE):
-        raise InputError(
-            f"the name of {path} suggests an inverse covariance. Set `inverse` to true or false."
-        )
-    inverse = says_inverse if inverse is None else inverse
+    if found["ordering"] is None:
+        _require_ring(matrix, like, path)
+    inverse = _is_inverse(part, found["unit"], inverse, override_header)
 
     rows = _rows(len(matrix), mask, fields, like, found["ordering"], path)
     if inverse:
-        matrix, position = _inverted(matrix, path)
-        rows = np.where(mask, position[rows], -1)
-    covered = mask & (rows >= 0)
-    cov = np.asarray(matrix[np.ix_(rows[covered], rows[covered])], dtype=float)
+        # The whole matrix is inverted before it is cut, which marginalises over the masked pixels.
+        whole = invert(matrix, path)
+        covered = mask & whole.seen[rows]
+        cov, null = whole.cut(rows[covered], _monopole_and_dipole(like, fields)[:, covered])
+    else:
+        covered = mask
+        cov = np.asarray(matrix[np.ix_(rows[mask], rows[mask])], dtype=float)
+        null = np.empty((0, len(cov)))
     if found["unit"] is None:
         require_microkelvin(np.diag(cov), like, path)
     scale = microkelvin(found["unit"], path, frequency_ghz) if found["unit"] else 1.0
@@ -97,33 +106,100 @@ def read_covariance(
     factor = scale * np.repeat(signs, covered.sum(axis=1))
     cov *= factor
     cov *= factor[:, None]
+    modes = np.zeros((len(null), *mask.shape))
+    modes[:, covered] = null * factor
 
-    facts = [form, found["ordering"] or "RING (the default)", "inverse" if inverse else ""]
+    facts = [part.title and f"hdu {part.title}", form, found["ordering"] or "RING (the default)"]
+    facts.append("inverse" if inverse else "")
+    facts.append(f"{len(modes)} modes without weight are removed" if len(modes) else "")
     note("noise covariance", *facts, f"unit {found['unit'] or 'uK (the default)'}", path=path)
-    return cov, covered
+    return DenseCovariance(cov, covered, modes)
 
 
-def _read_matrix(path: Path, sizes: dict[int, str], dtype: str | None) -> tuple[Array, Any, str]:
-    """Return a matrix whose side is one of `sizes`, its header, and a note on its form."""
-    header: Any = {}
-    form = file_format(path)
-    if form == "npy":
-        values = read_npy(path)
-    elif form == "FITS":
-        with open_fits(path) as hdus:
-            header = hdus[0].header
-            require_room(path, _COPIES * hdus[0].size)
-            values = np.array(hdus[0].data if hdus[0].is_image else hdus[0].data.field(0), float)
-    elif form == "other" and is_text(path):
-        values, form = read_table(path).values.T, "text"
-    else:
+def _require_ring(matrix: Array, like: SkyMap, path: Path) -> None:
+    """Refuse a matrix that does not state its ordering, if there is a reason to doubt RING."""
+    npix = np.shape(like.maps)[-1]
+    is_whole = like.nside is not None and len(matrix) % npix == 0
+    looks = smoother_ordering(np.diagonal(matrix)[:npix].astype(float)) if is_whole else None
+    if "NESTED" in (like.ordering, looks):
+        reason = "the map is" if like.ordering == "NESTED" else "its diagonal looks"
+        raise InputError(
+            f"{path} does not state its pixel ordering, and {reason} NESTED. "
+            "Set the noise's own `ordering` to ring or nested."
+        )
+
+
+def _is_inverse(part: Part, unit: Unit | None, given: bool | None, override_header: bool) -> bool:
+    stated = unit is not None and unit.power < 0
+    if stated and given is False and not override_header:
+        raise InputError(
+            f"{part.path} is in {unit}, which conflicts with `inverse: false`. Remove `inverse`, "
+            "or set `override_header: true` if the unit is wrong."
+        )
+    if given is not None:
+        return given
+    names = f"{part.path.name} {part.name} {part.arrays[0].name}"
+    remarks = str(part.header.get("COMMENT", "")) + part.text
+    if not stated and (re.search("(?i)inv", names) or re.search("(?i)inverse", remarks)):
+        raise InputError(
+            f"the name or header of {part.path} suggests an inverse covariance. Set `inverse` to "
+            "true or false."
+        )
+    return stated
+
+
+def _monopole_and_dipole(like: SkyMap, fields: str) -> Array:
+    """Return the four modes of T that are usually removed, shape (4, fields, npix)."""
+    directions = like.directions if like.nside is None else pixel_directions(like.nside)
+    assert directions is not None
+    modes = np.vstack([np.ones(len(directions)), directions.T])
+    return modes[:, None] * np.array([field == "T" for field in fields])[:, None]
+
+
+def _read_matrix(
+    path: Path, hdu: Hdu | None, sizes: dict[int, str], dtype: str | None, nside: int | None
+) -> tuple[Array, Part, str]:
+    """Return a matrix whose side is one of `sizes`, its part of the file, and a note on it."""
+    if file_format(path) == "other" and not is_text(path):
         values, form = _read_raw(path, sizes, dtype)
+        part = Part(path=path, format=form, arrays=[Stored("", None, values.shape, values.view)])
+        part = part if hdu is None else chosen_part([part], hdu)
+    else:
+        with open_parts(path, hdu) as parts:
+            part = only_part(
+                parts, lambda part: math.prod(part.arrays[0].shape) in np.square([*sizes])
+            )
+            values = matrix_of(part)
+        form = part.format
+    if (stated := stated_nside(part)) and nside:
+        if stated != nside:
+            raise InputError(
+                f"the covariance {path} has NSIDE = {stated}, and the map Nside {nside}. Give the "
+                "two at one resolution."
+            )
+        sizes = {48 * nside**2: "every pixel of T, Q, U and WMAP's spurious signal"} | sizes
     side = math.isqrt(values.size)
     square = values.shape == (side, side) or (values.squeeze().ndim == 1 and side**2 == values.size)
     if not square or side not in sizes:
         raise _wrong_size(path, f"shape {values.shape}", sizes)
     require_room(path, _COPIES * 8 * values.size)
-    return values.reshape(side, side), header, f"{form}, {side} x {side}, over {sizes[side]}"
+    return values.reshape(side, side), part, f"{form}, {side} x {side}, over {sizes[side]}"
+
+
+def matrix_of(part: Part) -> Array:
+    """Return the one array of a part, or the matrix whose columns its arrays are."""
+    for stored in part.arrays:
+        if stored.flaw:
+            raise InputError(stored.flaw)
+    require_room(part.path, 8 * sum(math.prod(stored.shape) for stored in part.arrays))
+    if part.format == "text":
+        return np.transpose([stored.load() for stored in part.arrays])
+    if len(part.arrays) > 1 and (part.format != "npz" or part.number is None):
+        raise InputError(
+            f"{part.path} has the columns {as_columns(part).listing}, and is not one matrix. "
+            "Check the path and `hdu`."
+        )
+    return part.arrays[0].load()
 
 
 def _wrong_size(path: Path, found: str, sizes: dict[int, str]) -> InputError:
@@ -178,28 +254,8 @@ def _rows(
         if like.nside is None or not can_nest(like.nside):
             raise InputError(f"{path} cannot be NESTED for this map. Set `ordering: ring`.")
         pixel = nested_index(like.nside)
-    held = "TQU" if side == 3 * npix else fields
+    held = {3 * npix: "TQU", 4 * npix: "TQUS"}.get(side, fields)
     rows = npix * np.array([held.index(field) for field in fields])[:, None] + pixel
     if side != len(held) * npix:
         rows = np.where(mask, np.searchsorted(np.sort(rows[mask]), rows), 0)
     return rows
-
-
-def _inverted(weight: Array, path: Path) -> tuple[Array, Array]:
-    """Invert over the rows that have weight; also return where each row went, or -1."""
-    # The whole matrix is inverted before it is cut, which marginalises over the masked pixels.
-    seen = np.diagonal(weight) != 0
-    weight = np.asarray(weight[np.ix_(seen, seen)], dtype=float)
-    scale = np.sqrt(np.abs(np.diag(weight)))
-    if not seen.any() or not (np.abs(weight - weight.T) <= 1e-5 * np.outer(scale, scale)).all():
-        raise InputError(
-            f"the inverse covariance {path} is empty, not finite or not symmetric. Correct it."
-        )
-    factor, failed = potrf(np.add(weight, weight.T, order="F") / 2)
-    if failed:
-        raise InputError(
-            f"the inverse covariance {path} is not positive definite. If modes were projected "
-            "out of it, give the covariance before that, and the modes as `templates`."
-        )
-    cov = scipy.linalg.cho_solve((factor, True), np.eye(len(weight)), overwrite_b=True)
-    return cov, np.where(seen, np.cumsum(seen) - 1, -1)

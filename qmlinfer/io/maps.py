@@ -1,6 +1,7 @@
-"""Sky maps in and out: HEALPix FITS, .npy, and tables of x y z T sigma."""
+"""Sky maps in and out: HEALPix FITS, NumPy files, and tables of x y z T sigma."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,23 +9,37 @@ from numpy.typing import ArrayLike
 
 from .._types import Array, StrPath
 from ..errors import InputError
+from ..sky.arrays import as_floats
 from ..sky.healpix import UNSEEN
 from ..sky.spectra import HARMONIC_FIELDS
 from ..storage import atomic_path
 from .conventions.grids import healpix_nside
 from .conventions.marks import parse_mark, settle
 from .conventions.pixels import data_columns, read_pixels
-from .formats.columns import Choice, Columns, open_columns
+from .conventions.stokes import (
+    STOKES_NAMES,
+    column_unit,
+    map_part,
+    may_hold,
+    read_convention,
+    stokes_columns,
+)
+from .conventions.units import parse_unit
+from .formats.columns import UNNAMED, Choice, Columns, as_list, open_columns
 from .formats.files import locate
-from .formats.fits import card
+from .formats.fits import FRAME_KEYS, card
+from .formats.parts import Hdu
 from .record import note
 
-UNNAMED = r"(?:COL(?:UMN)?|FIELD|UNKNOWN|MAP)?\d*"
-STOKES_NAMES = {
-    "T": r"[IT](?:STOKES|MAP)?|STOKESI|TEMP(?:ERATURE)?|SIGNAL|INTENSITY",
-    "Q": r"Q(?:STOKES|MAP|POLARI[SZ]ATION)?|STOKESQ",
-    "U": r"U(?:STOKES|MAP|POLARI[SZ]ATION)?|STOKESU",
+_TABLE_NAMES = {
+    "x": "X",
+    "y": "Y",
+    "z": "Z",
+    "T": STOKES_NAMES["T"],
+    "sigma": r"SIG(?:MA)?T?|RMS|ERR(?:OR)?|NOISE",
 }
+_T_OR_SIGMA = "|".join(_TABLE_NAMES[name] for name in ("T", "sigma"))
+_KELVINS = {1e6: "K", 1e3: "mK", 1.0: "uK", 1e-3: "nK"}
 _FRAME_LETTERS = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
 
 
@@ -69,8 +84,9 @@ def read_map(
     convention: str | None = None,
     frequency_ghz: float | None = None,
     override_header: bool = False,
+    hdu: Hdu | None = None,
 ) -> SkyMap:
-    """Read a HEALPix map (FITS or .npy), or a text table with columns x y z T sigma.
+    """Read a HEALPix map (FITS, .npy, .npz or text), or a table with columns x y z T sigma.
 
     Parameters
     ----------
@@ -87,12 +103,16 @@ def read_map(
         The frequency at which to convert a map in K_RJ or MJy/sr.
     override_header
         Believe the arguments where the header disagrees. Otherwise that is an error.
+    hdu
+        The FITS extension or the .npz array, by number or name, if several may be the map.
     """
     if fields not in HARMONIC_FIELDS:
         raise InputError(f"`fields` must be T, QU or TQU, not {fields!r}.")
     path = locate(path)
-    with open_columns(path, pixels=True) as source:
-        if is_direction_table(source):
+    with open_columns(path, hdu) as tables:
+        source = map_part(tables, fields, columns, partial(may_hold, fields))
+        lists_directions = fields == "T" and columns is not None and len(as_list(columns)) > 3
+        if lists_directions or is_direction_table(source):
             if fields != "T":
                 raise InputError(f"{path} is a table of temperatures. Set `fields: T`.")
             return _read_table(source, unit, columns, frame, frequency_ghz, override_header)
@@ -129,19 +149,19 @@ def write_map(
     ----------
     maps
         Shape (npix,) for T, (2, npix) for QU, (3, npix) for TQU, in the COSMO convention.
-        NaN is written as UNSEEN.
+        NaN, and what a masked array hides, are written as UNSEEN.
     unit, frame
-        What the header should say. The values are not converted.
+        What the header should say. Plain values are not converted; an Astropy quantity is.
     """
     from astropy.io import fits
 
-    rows = np.atleast_2d(np.asarray(maps, dtype=float))
+    unit = unit.replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
+    rows = np.atleast_2d(as_floats(maps, "maps", _as_astropy_spells(unit)))
     if rows.ndim != 2 or len(rows) > 3 or (nside := healpix_nside(rows.shape[1])) is None:
         raise InputError(
-            f"cannot write an array of shape {np.shape(maps)} to {path}: HEALPix maps have shape "
+            f"cannot write an array of shape {rows.shape} to {path}: HEALPix maps have shape "
             "(npix,), (2, npix) or (3, npix), with npix = 12 Nside^2."
         )
-    unit = unit.replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
     table = fits.BinTableHDU.from_columns(
         [
             fits.Column(f"{name}_STOKES", "D", unit, array=np.where(np.isnan(row), UNSEEN, row))
@@ -157,48 +177,42 @@ def write_map(
         table.writeto(scratch)
 
 
-def read_convention(source: Columns, given: str | None, override_header: bool) -> str | None:
-    """Return "COSMO" or "IAU", if the file or the user says which."""
-    marked = card(source.header, "POLCCONV", "POLCONV", "POL_CONV")
-    return settle("convention", source.path, marked, given, override_header)
-
-
-def stokes_columns(data: Columns, fields: str, choice: Choice | None) -> list[int]:
-    """Return the column of each field: as chosen, by name, or by position if they are unnamed."""
-    if choice is not None:
-        chosen = data.choose(choice)
-        if len(chosen) != len(fields) or len(set(chosen)) != len(fields):
-            raise InputError(
-                f"`fields: {fields}` needs {len(fields)} different `columns` of {data.path}, "
-                f"not {choice!r}."
-            )
-        return chosen
-    named = [data.matching(STOKES_NAMES[field]) for field in fields]
-    if all(len(found) == 1 for found in named):
-        return [found[0] for found in named]
-    count = len(data.names)
-    if count == len(fields) == 1 and not data.matching("|".join(STOKES_NAMES.values())):
-        return [0]
-    if len(data.matching(UNNAMED)) == count and count in (len(fields), 3):
-        return [(fields if count < 3 else "TQU").index(field) for field in fields]
-    raise InputError(
-        f"cannot tell which columns of {data.path} hold {fields}: it has {data.listing}. "
-        "Check `fields`, or set `columns` to their names or to their numbers from 0."
-    )
-
-
 def is_direction_table(source: Columns) -> bool:
     """Tell whether a file lists directions, and so is no HEALPix map."""
     if all(source.matching(axis) for axis in "XYZ"):
         return True
-    return source.format == "text" and len(source.names) > 3
+    rest = _after_row_numbers(source)
+    if len(rest) < 4 or source.matching(STOKES_NAMES["Q"]):
+        return False
+    if source.format == "text":
+        return True
+    is_unnamed = set(rest) <= set(source.matching(UNNAMED))
+    return is_unnamed and bool(_are_unit_vectors([source.read(i) for i in rest[:3]]).mean() > 0.9)
+
+
+def _as_astropy_spells(unit: str) -> str:
+    found = parse_unit(unit)
+    if found is None or found.kind != "CMB" or found.scale not in _KELVINS:
+        return unit
+    return _KELVINS[found.scale] + ("" if found.power == 1 else f"^{found.power}")
+
+
+def _after_row_numbers(source: Columns) -> list[int]:
+    rest = source.candidates
+    is_numbered = len(rest) > 3 and rest[0] in source.matching(UNNAMED) and source.counts(rest[0])
+    return rest[1:] if is_numbered else rest
+
+
+def _are_unit_vectors(xyz: Any) -> Array:
+    with np.errstate(over="ignore"):
+        return np.abs(np.linalg.norm(xyz, axis=0) - 1) < 2e-3
 
 
 def _scales(
     data: Columns, chosen: list[int], unit: str | None, frequency: float | None, override: bool
 ) -> tuple[Array, str]:
     """Return the uK in one unit of each chosen column, and a note that says so."""
-    units = [settle("unit", data.path, data.units[index], unit, override) for index in chosen]
+    units = [column_unit(data, index, unit, override) for index in chosen]
     for index, found in zip(chosen, units, strict=True):
         if found is None:
             raise InputError(
@@ -225,27 +239,17 @@ def _read_table(
     frequency: float | None,
     override: bool,
 ) -> SkyMap:
-    path, count = source.path, len(source.names)
-    patterns = ("X", "Y", "Z", STOKES_NAMES["T"], r"SIG(?:MA)?T?|RMS|ERR(?:OR)?|NOISE")
-    named = [found[0] for found in map(source.matching, patterns) if found]
-    if choice is not None:
-        chosen = source.choose(choice)
-    elif len(named) == 5 or len(named) == count:
-        chosen = named
-    else:
-        chosen = list(range(5)) if count == 5 and named == list(range(len(named))) else []
-    if len(chosen) not in (4, 5):
-        raise InputError(
-            f"cannot tell which columns of {path} are x, y, z, T and sigma: it has "
-            f"{source.listing}. Set `columns` to them (sigma is optional), by name or number."
-        )
+    path = source.path
+    chosen = _table_columns(source, choice)
     values = np.stack([source.read(index) for index in chosen])
     length = np.linalg.norm(values[:3], axis=0)
-    if (bad := np.flatnonzero(~(np.abs(length - 1) < 2e-3))).size:
+    if (bad := np.flatnonzero(~_are_unit_vectors(values[:3]))).size:
         raise InputError(
             f"{path}: x, y, z in row {bad[0] + 1} of the data have length {length[bad[0]]:.4g}, "
             "not 1. Give unit vectors, or set `columns` to those of x, y, z, T and sigma."
         )
+    if choice is None and len(chosen) == 5 and not source.matching(_T_OR_SIGMA):
+        _require_sigma_last(source, *values[3:])
     scales, units = _scales(source, chosen[3:], unit, frequency, override)
     temperature, *rms = np.where(np.abs(values[3:]) < 1e17, values[3:], np.nan) * scales[:, None]
     labels = ", ".join(map(source.label, chosen))
@@ -253,8 +257,44 @@ def _read_table(
     return SkyMap(
         maps=temperature,
         nside=None,
-        frame=settle("frame", path, card(source.header, "COORDSYS"), frame, override),
+        frame=settle("frame", path, card(source.header, *FRAME_KEYS), frame, override),
         directions=(values[:3] / length).T,
         rms=rms[0] if rms else None,
         scale=float(scales[0]),
+    )
+
+
+def _table_columns(source: Columns, choice: Choice | None) -> list[int]:
+    """Return the columns of x, y, z, T and, if it is there, sigma."""
+    if choice is not None:
+        chosen = source.choose(choice)
+        source.doubt(dict(zip(_TABLE_NAMES, chosen, strict=False)), _TABLE_NAMES)
+    else:
+        rest = _after_row_numbers(source)
+        named = [source.named(pattern) for pattern in _TABLE_NAMES.values()]
+        chosen = [index for index in named if index is not None]
+        if None in named[:4] or len(chosen) not in (5, len(rest)):
+            in_place = len(rest) == 5 and all(
+                found in (None, index) for found, index in zip(named, rest, strict=True)
+            )
+            chosen = rest if in_place else []
+    if len(chosen) not in (4, 5):
+        raise _which_columns(source, f"it has {source.listing}")
+    return chosen
+
+
+def _require_sigma_last(source: Columns, fourth: Array, fifth: Array) -> None:
+    """Refuse two unnamed columns unless the first can only be T, and the second its sigma."""
+    fourth = fourth[np.abs(fourth) < 1e17]
+    fifth = fifth[np.abs(fifth) < 1e17]
+    if (fifth < 0).sum() > 0.01 * len(fifth):
+        raise _which_columns(source, "the last has negative values, and so is no sigma")
+    if not (fourth < 0).any() and len(np.unique(fifth)) > 1:
+        raise _which_columns(source, "the last two have no names, and either may be sigma")
+
+
+def _which_columns(source: Columns, reason: str) -> InputError:
+    return InputError(
+        f"cannot tell which columns of {source.path} are x, y, z, T and sigma: {reason}. "
+        "Set `columns` to them (sigma is optional), by name or number."
     )

@@ -1,5 +1,8 @@
 """Masks, brought to the pixels and the frame of their map."""
 
+import re
+from functools import partial
+
 import numpy as np
 
 from .._types import Array, StrPath
@@ -7,9 +10,11 @@ from ..errors import InputError, warn
 from ..sky.healpix import pixel_directions
 from .conventions.grids import average_onto, look_up, rotation
 from .conventions.pixels import data_columns, read_pixels
-from .formats.columns import Choice, Columns, open_columns
+from .conventions.stokes import STOKES_NAMES, map_part
+from .formats.columns import UNNAMED, Choice, Columns, open_columns, plain
 from .formats.files import locate
-from .maps import STOKES_NAMES, SkyMap
+from .formats.parts import Hdu
+from .maps import SkyMap
 from .record import note
 
 #: The weight from which a pixel of an apodised mask counts as observed.
@@ -17,7 +22,7 @@ THRESHOLD = 0.5
 #: The share of a map's pixel that a finer or rotated mask must keep.
 COVERAGE = 0.9
 
-_NAMES = {"T": "TMASK|MASKT|MASKI|IMASK", "P": "PMASK|MASKP"}
+_NAMES = {"T": "TMASK|MASKT|MASKI|IMASK|MASKINT", "P": "PMASK|MASKP|MASKPOL"}
 
 
 def read_mask(
@@ -31,6 +36,7 @@ def read_mask(
     ordering: str | None = None,
     frame: str | None = None,
     override_header: bool = False,
+    hdu: Hdu | None = None,
 ) -> Array:
     """Read a HEALPix mask as booleans in RING order, true where the sky is observed.
 
@@ -44,11 +50,14 @@ def read_mask(
         The least weight of an observed pixel. An apodised mask is cut at 0.5 by default.
     invert
         True if the file has 1 for masked pixels; false to accept one that only looks so.
-    columns, ordering, frame, override_header
+    columns, ordering, frame, override_header, hdu
         As for `read_map`.
     """
+    if field not in _NAMES:
+        raise InputError(f"`field` must be T or P, not {field!r}.")
     path = locate(path)
-    with open_columns(path, pixels=True) as source:
+    with open_columns(path, hdu) as tables:
+        source = map_part(tables, "T", columns, _is_named_as_a_mask, partial(_is_mask_of, field))
         chosen = _candidates(data_columns(source), field, columns)
         pixels = read_pixels(
             source,
@@ -107,6 +116,15 @@ def common_frame(frame: str | None, like: SkyMap, name: str) -> tuple[str, str]:
     return frames
 
 
+def _is_named_as_a_mask(data: Columns) -> bool:
+    return "MASK" in data.name.upper() or bool(data.matching(".*MASK.*"))
+
+
+def _is_mask_of(field: str, data: Columns) -> bool:
+    """Tell whether a part is named as the mask of T, or of P: Planck has MASK-INT and MASK-POL."""
+    return bool(data.matching(_NAMES[field]) or re.fullmatch(_NAMES[field], plain(data.name)))
+
+
 def _candidates(data: Columns, field: str, choice: Choice | None) -> list[int]:
     """Return the columns that may be the mask. It is clear which only if they are equal."""
     if choice is not None:
@@ -115,7 +133,8 @@ def _candidates(data: Columns, field: str, choice: Choice | None) -> list[int]:
     named = data.matching(_NAMES[field]) or data.matching(".*MASK.*") or data.matching(stokes)
     if data.matching("NOBS") and data.matching("TEMPERATURE") and not data.matching(".*MASK.*"):
         named = []  # WMAP has put its masks in either column.
-    return named or list(range(len(data.names)))
+    numbers = [i for i in data.matching(UNNAMED)[:1] if len(data.names) > 1 and data.counts(i)]
+    return named or [index for index in data.candidates if index not in numbers]
 
 
 def _binary(weights: Array, threshold: float | None, invert: bool, name: str) -> tuple[Array, str]:

@@ -1,5 +1,6 @@
 """Noise maps: rms, variance, hits, and the covariance of I, Q and U in each pixel."""
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Literal
@@ -9,16 +10,19 @@ import numpy as np
 from .._types import Array, StrPath
 from ..errors import InputError, warn
 from .conventions.grids import average_onto
-from .conventions.marks import settle
 from .conventions.pixels import data_columns, read_pixels
+from .conventions.stokes import column_unit, map_part, read_convention, stokes_columns
 from .conventions.units import Unit
 from .formats.columns import Choice, Columns, open_columns
 from .formats.files import locate
-from .maps import SkyMap, read_convention, stokes_columns
+from .formats.parts import Hdu
+from .maps import SkyMap
 from .masks import common_frame
 from .record import note
 
 Kind = Literal["rms", "variance", "hits"]
+#: A map for each pair of fields.
+Terms = dict[tuple[int, int], Array]
 
 _WORDS = {
     "rms": "(?:RMS|SIGMA|SIG(?!NAL)|STD|S?ERR(?:OR)?)",
@@ -26,6 +30,8 @@ _WORDS = {
     "hits": "(?:N?HITS?|NOBS|COUNTS?)",
 }
 _LETTERS = {"T": "[IT]", "Q": "Q", "U": "U"}
+# Relative to a pixel's largest weight, one that single precision cannot tell from zero.
+_LEAST_WEIGHT = 1e-6
 
 
 def read_noise_map(
@@ -43,17 +49,20 @@ def read_noise_map(
     convention: str | None = None,
     frequency_ghz: float | None = None,
     override_header: bool = False,
+    hdu: Hdu | None = None,
 ) -> Array:
     """Return the noise of the map `like` in uK^2, with NaN where there is no data.
 
-    The shape is (fields, npix), or (fields, fields, npix) if the file has terms such as QU_COV.
+    The shape is (fields, npix), or (fields, fields, npix) if the file has terms such as QU_COV,
+    or weights such as WMAP's QU among its hits.
     Values outside `mask`, shape (fields, npix), are not judged.
     `sigma0` is in uK, for each field.
     """
     path = locate(path)
     if like.nside is None:
         raise InputError(f"{path} cannot serve a table of directions. Give it a sigma column.")
-    with open_columns(path, pixels=True) as source:
+    with open_columns(path, hdu) as tables:
+        source = _noise_part(tables, kind, fields, columns)
         data = data_columns(source)
         chosen = _noise_columns(data, kind, fields, columns)
         pixels = read_pixels(
@@ -77,11 +86,11 @@ def read_noise_map(
                     f"being RING pixel {negative.argmax()}. Check `columns`, or mask them."
                 )
         if kind == "hits":
-            assert sigma0 is not None
-            terms[a, b] = sigma0[a] ** 2 / np.where(values > 0, values, np.nan)
+            terms[a, b] = values
             continue
-        found = settle("unit", path, data.units[index], unit, override_header)
-        if found and not unit:
+        found = column_unit(data, index, unit, override_header)
+        # `unit` confirms a doubtful power, but does not turn a weight into a variance.
+        if found and (not unit or found.power < 0):
             _check_power(found, kind, data, index)
         units.add(str(found or "uK (the default)"))
         terms[a, b] = values**2 if kind == "rms" else values
@@ -89,6 +98,9 @@ def read_noise_map(
             terms[a, b] *= microkelvin(found, path, frequency_ghz) ** 2
         elif a == b:
             require_microkelvin(terms[a, b], like, path)
+    if kind == "hits":
+        assert sigma0 is not None
+        terms = {(a, b): sigma0[a] * sigma0[b] * term for (a, b), term in _inverted(terms).items()}
 
     ratio = like.nside / pixels.nside
     if ratio != 1:
@@ -147,6 +159,11 @@ def require_microkelvin(variance: Array, like: SkyMap, path: Path) -> None:
 
 
 def _check_power(unit: Unit, kind: Kind, data: Columns, index: int) -> None:
+    if unit.power < 0:
+        raise InputError(
+            f"column {data.label(index)} of {data.path} is in {unit}, so it is a weight and no "
+            f"{kind}. Give it as `hits`, with `sigma0: 1` and the `unit` of the map."
+        )
     power = 1 if kind == "rms" else 2
     if unit.power != power and not (
         unit.power > 0 and index in data.matching(f".*{_WORDS[kind]}.*")
@@ -158,39 +175,136 @@ def _check_power(unit: Unit, kind: Kind, data: Columns, index: int) -> None:
         )
 
 
+def _inverted(weights: Terms) -> Terms:
+    """Invert the matrix of weights in each pixel. One that is singular gives NaN: no data."""
+    count = max(a for a, _ in weights) + 1
+    coupled = sorted({field for a, b in weights if a != b for field in (a, b)})
+    terms = {
+        (a, a): 1 / np.where(weights[a, a] > 0, weights[a, a], np.nan)
+        for a in range(count)
+        if a not in coupled
+    }
+    if coupled:
+        zero = np.zeros_like(weights[0, 0])
+        rows = [[weights.get((min(a, b), max(a, b)), zero) for b in coupled] for a in coupled]
+        blocks = np.nan_to_num(np.transpose(rows))
+        spectrum = np.linalg.eigvalsh(blocks)
+        seen = spectrum[:, 0] > _LEAST_WEIGHT * np.abs(spectrum[:, -1])
+        blocks[seen] = np.linalg.inv(blocks[seen])
+        blocks[~seen] = np.nan
+        for (i, a), (j, b) in combinations_with_replacement(enumerate(coupled), 2):
+            terms[a, b] = blocks[:, i, j]
+    return terms
+
+
+def _noise_part(
+    tables: Sequence[Columns], kind: Kind, fields: str, choice: Choice | None
+) -> Columns:
+    """Return the part of a file that has the noise."""
+    seen: list[Array] = []
+
+    def has_each_term(data: Columns) -> bool:
+        return bool(_named_terms(data, kind, fields))
+
+    def is_named(data: Columns) -> bool:
+        return has_each_term(data) or bool(data.matching(_common_name(kind)))
+
+    def is_new(data: Columns) -> bool:
+        # WMAP repeats N_OBS in its second table.
+        if not is_named(data):
+            return True
+        chosen = _noise_columns(data, kind, fields, None)
+        values = np.concatenate([data.read(index) for index in chosen.values()])
+        repeated = any(np.array_equal(values, other, equal_nan=True) for other in seen)
+        seen.append(values)
+        return not repeated
+
+    tests = [is_named, is_new] if fields == "T" else [is_named, has_each_term, is_new]
+    return map_part(tables, fields, choice, *tests)
+
+
+def _common_name(kind: Kind) -> str:
+    """Return the pattern of a name for the noise of every field."""
+    return f"(?:NOISE)?{_WORDS[kind]}(?:NOISE|MAP)?"
+
+
+def _term_name(kind: Kind, pair: str) -> str:
+    """Return the pattern of a name for the noise of one pair of fields, such as "QU"."""
+    first, second = (_LETTERS[field] for field in pair)
+    term = f"{first}{second}?" if first == second else f"(?:{first}{second}|{second}{first})"
+    bare = "" if kind == "rms" else f"|{first}{second}"
+    return f"{term}(?:STOKES)?{_WORDS[kind]}|{_WORDS[kind]}{term}{bare}"
+
+
+def _pairs(kind: Kind, fields: str) -> list[tuple[int, int]]:
+    """Return the terms that this kind of file can have: an rms has no cross terms."""
+    pairs = combinations_with_replacement(range(len(fields)), 2)
+    return [(a, b) for a, b in pairs if a == b or kind != "rms"]
+
+
+def _named_terms(data: Columns, kind: Kind, fields: str) -> dict[tuple[int, int], int]:
+    """Return the column of each term by its name; nothing unless each field has its own."""
+    # A bare QQ beside N_OBS is one of WMAP's weights.
+    if kind == "variance" and data.matching("QQ") and data.matching("NOBS"):
+        return {}
+    pairs = _pairs(kind, fields)
+    found = {(a, b): data.named(_term_name(kind, fields[a] + fields[b])) for a, b in pairs}
+    if kind == "hits" and data.matching("II|QQ") and data.matching("N?HITS?"):
+        return {}  # These are variances beside their hits.
+    if kind == "hits" and fields == "TQU" and found[0, 0] is None:
+        found[0, 0] = data.named(_common_name(kind))
+    if any(found[a, a] is None for a in range(len(fields))):
+        return {}
+    return {pair: index for pair, index in found.items() if index is not None}
+
+
 def _noise_columns(
     data: Columns, kind: Kind, fields: str, choice: Choice | None
 ) -> dict[tuple[int, int], int]:
-    """Return the column of each term (a, b) of the covariance between fields."""
-    pairs = list(combinations_with_replacement(range(len(fields)), 2))
-    diagonal = [(a, a) for a in range(len(fields))]
+    """Return the column of each term (a, b) of the covariance between fields, or of the weight."""
     if choice is not None:
-        chosen = data.choose(choice)
-        if kind == "variance" and len(chosen) == len(pairs):
-            return dict(zip(pairs, chosen, strict=True))
-        if len(chosen) not in (1, len(fields)):
-            raise InputError(
-                f"`columns: {choice}` does not fit the {kind} of {fields}. Give one column of "
-                f"{data.path}, or one for each field."
-            )
-        return dict(zip(diagonal, chosen * len(fields), strict=False))
-
-    word, named = _WORDS[kind], {}
-    for a, b in pairs if kind == "variance" else diagonal:
-        first, second = _LETTERS[fields[a]], _LETTERS[fields[b]]
-        term = f"{first}{second}?" if a == b else f"(?:{first}{second}|{second}{first})"
-        bare = f"|{first}{second}" if kind == "variance" else ""
-        if found := data.matching(f"{term}(?:STOKES)?{word}|{word}{term}{bare}"):
-            named[a, b] = found[0]
-    if all(pair in named for pair in diagonal):
+        return _chosen_terms(data, kind, fields, choice)
+    if named := _named_terms(data, kind, fields):
         return named
-    if len(common := data.matching(f"(?:NOISE)?{word}(?:NOISE|MAP)?")) == 1:
-        return dict.fromkeys(diagonal, common[0])
-    if data.matching(f".*(?:{'|'.join(_WORDS.values())}).*"):
+    diagonal = [(a, a) for a in range(len(fields))]
+    if (common := data.named(_common_name(kind))) is not None:
+        return dict.fromkeys(diagonal, common)
+    weights = "" if kind == "hits" else "|WEIGHT|INV"
+    if data.matching(f".*(?:{'|'.join(_WORDS.values())}{weights}).*"):
         raise InputError(
             f"{data.path} has no columns named as the {kind} of {fields}: it has {data.listing}. "
             "Choose between `rms`, `variance` and `hits`, or set `columns`."
         )
-    if len(data.names) == 1:
-        return dict.fromkeys(diagonal, 0)
-    return dict(zip(diagonal, stokes_columns(data, fields, None), strict=True))
+    if len(data.candidates) == 1:
+        return dict.fromkeys(diagonal, data.candidates[0])
+    return dict(zip(diagonal, stokes_columns(data, fields, None, _look_like_noise), strict=True))
+
+
+def _chosen_terms(
+    data: Columns, kind: Kind, fields: str, choice: Choice
+) -> dict[tuple[int, int], int]:
+    chosen = data.choose(choice)
+    pairs = _pairs(kind, fields)
+    if len(chosen) != len(pairs):
+        pairs = [(a, b) for a, b in pairs if a == b]
+    if len(chosen) not in (1, len(pairs)):
+        raise InputError(
+            f"`columns: {choice}` does not fit the {kind} of {fields}. Give one column of "
+            f"{data.path}, or one for each field."
+        )
+    terms = dict(zip(pairs, chosen * len(pairs), strict=False))
+    data.doubt({kind: chosen[0]}, {key: f".*{word}.*" for key, word in _WORDS.items()})
+    if len(set(chosen)) == len(pairs):
+        uses = {fields[a] + fields[b]: index for (a, b), index in terms.items()}
+        every = ("TT", "TQ", "TU", "QQ", "QU", "UU")
+        data.doubt(uses, {pair: _term_name(kind, pair) for pair in every})
+    return terms
+
+
+def _look_like_noise(columns: list[Array]) -> bool:
+    """Tell whether three columns can be the noise of T, Q and U: alike, and Q and U more so."""
+    seen = [column[(column > 0) & (column < np.inf)] for column in columns]
+    if not all(map(len, seen)):
+        return False
+    t, q, u = map(np.median, seen)
+    return bool(0.7 < q / u < 1.4 and 0.2 < t / q < 2.5)

@@ -9,14 +9,27 @@ from .._types import Array, StrPath
 from ..errors import InputError, warn
 from ..sky.spectra import SPECTRA, dl_factor
 from .conventions.marks import parse_mark
-from .conventions.multipoles import first_multipole, from_zero, mentions, multipole_column
+from .conventions.multipoles import (
+    first_multipole,
+    from_zero,
+    functions_of_l,
+    mentions,
+    multipole_column,
+    value_columns,
+)
 from .conventions.units import parse_unit
 from .formats.columns import Columns, open_columns
 from .formats.files import locate
+from .formats.parts import Hdu, only_part
 from .record import note
 
 _PREFIX = r"(?:[CD](?:L|ELL)?)?"
 _HEALPY = {"TT": "TEMPERATURE", "EE": "GRADIENT", "BB": "CURL", "TE": "GT", "TB": "CT", "EB": "CG"}
+_NAMES = {
+    name: f"{_PREFIX}{word}{_PREFIX}(?:(?:M?U)?K2)?|{word}POWER.*"
+    for name in (*SPECTRA, "PP", "TP", "EP")
+    for word in [f"(?:{name}|{name[::-1]})"]
+}
 _QUANTITIES = {"dl": "D_l", "dell": "D_l", "cl": "C_l", "cell": "C_l"}
 # The D_l in uK^2, at l = 2..40, that a file with no stated unit may have.
 _PLAUSIBLE = {"TT": (1.0, 1e6), "EE": (1e-5, 1e3), "BB": (1e-7, 1e3)}
@@ -30,6 +43,8 @@ def read_spectra(
     quantity: str | None = None,
     unit: str | None = None,
     lmin: int | None = None,
+    hdu: Hdu | None = None,
+    override_header: bool = False,
 ) -> dict[str, Array]:
     """Read spectra as C_l in uK^2 from l = 0, by name ("TT", "EE", ...).
 
@@ -43,14 +58,21 @@ def read_spectra(
         "Cl" or "Dl"; "uK", "mK" or "K" (squared), or "dimensionless". They overrule the header.
     lmin
         The multipole of the first row, for a file with no column of multipoles.
+    hdu
+        The FITS extension or the .npz array, by number or name, if the file has several.
+    override_header
+        Believe `columns` where the header names them otherwise. Without it that is an error.
     """
     path = locate(path)
-    with open_columns(path, pixels=False) as source:
+    with open_columns(path, hdu) as tables:
+        source = only_part(functions_of_l(tables))
         ell = multipole_column(source)
         if columns is None:
             chosen = _by_name(source, ell)
         else:
             ell, chosen = _as_listed(source, columns, ell)
+            if not override_header:
+                _require_names_agree(source, chosen)
         first = first_multipole(source, ell, lmin)
         if first is None and not any(source.read(i)[:2].any() for i in chosen.values()):
             first = 0  # Two leading zeros can only be the monopole and the dipole.
@@ -74,7 +96,8 @@ def read_spectra(
             f"{path} ends at l = {last}, but is needed up to lmax_signal = {lmax}. "
             "Give a longer spectrum, or lower `lmax_signal`."
         )
-    note("spectra", " ".join(spectra), f"l = {first}..{last}", quantity_note, unit_note, path=path)
+    facts = [source.origin, " ".join(spectra), f"l = {first}..{last}", quantity_note, unit_note]
+    note("spectra", *facts, path=path)
     return {name: spectra[name] for name in SPECTRA if name in spectra}
 
 
@@ -82,8 +105,15 @@ def _as_listed(
     source: Columns, columns: Sequence[str], ell: int | None
 ) -> tuple[int | None, dict[str, int]]:
     names = [{"ELL": "L"}.get(name.upper(), name.upper()) for name in columns]
-    if "L" not in names and ell is not None:
-        names.insert(ell, "L")
+    if len(names) < len(source.names):
+        # The multipoles, row numbers and words need not be listed.
+        values = value_columns(source, ell)
+        for index in range(len(source.names)):
+            is_listed = index in values or names[index : index + 1] == ["-"]
+            if index == ell:
+                is_listed = "L" in names
+            if not is_listed and index <= len(names):
+                names.insert(index, "L" if index == ell else "-")
     used = [name for name in names if name in SPECTRA]
     known = {*SPECTRA, "L", "-", "PP", "TP", "EP"}
     if (
@@ -99,14 +129,21 @@ def _as_listed(
     return names.index("L") if "L" in names else None, {name: names.index(name) for name in used}
 
 
+def _require_names_agree(source: Columns, chosen: dict[str, int]) -> None:
+    if found := source.contradictions(chosen, _NAMES):
+        raise InputError(
+            f"`columns` reads {found}, against the header of {source.path}. Remove `columns` to "
+            "go by the names, or set `override_header: true` if the header is wrong."
+        )
+    # healpy names its columns by their place, whatever they hold, and TB and EB either way round.
+    source.doubt(chosen, _HEALPY | dict.fromkeys(("TB", "EB"), "CT|CG"))
+
+
 def _by_name(source: Columns, ell: int | None) -> dict[str, int]:
     """Find each spectrum's column. A lone spectrum that has no name is returned as "?"."""
     chosen = {}
     for name in SPECTRA:
-        word = f"(?:{name}|{name[::-1]})"
-        found = source.matching(
-            f"{_PREFIX}{word}{_PREFIX}(?:(?:M?U)?K2)?|{word}POWER.*|{_HEALPY[name]}"
-        )
+        found = source.matching(f"{_NAMES[name]}|{_HEALPY[name]}")
         if len(found) > 1:
             raise InputError(f"{source.path} has {name} twice. Name each column in `columns`.")
         if found:
@@ -119,7 +156,7 @@ def _by_name(source: Columns, ell: int | None) -> dict[str, int]:
         )
     if chosen:
         return chosen
-    rest = [i for i in range(len(source.names)) if i != ell]
+    rest = value_columns(source, ell)
     if len(lone := rest if len(rest) == 1 else source.matching("[CD](?:L|ELL)")) == 1:
         # Planck's published spectra are named only by their files.
         pattern = rf"(?<![A-Za-z])({'|'.join(SPECTRA)})(?![A-Za-z])"
@@ -143,6 +180,9 @@ def _unit(source: Columns, chosen: list[int], given: str | None) -> tuple[float 
             f"{source.path} is in {given or ', '.join(sorted(map(str, marked)))}, not in one "
             "thermodynamic unit. Set `unit` to uK, mK, K or dimensionless."
         )
+    if given and any(parse_unit(str(text)) not in (None, unit) for text in marked):
+        stated = ", ".join(sorted(map(str, marked)))
+        warn(f"{source.path} is read in {given}, as `unit` says, but its header says {stated}.")
     return unit.scale, f"unit {unit}"
 
 
@@ -152,13 +192,15 @@ def _quantity(
     """Return "C_l" or "D_l", from the user, the header or the shape of TT, and a note."""
     tt = spectra.get("TT", spectra.get("?"))
     looks = None if tt is None else _looks_like_the_cmb(tt * scale**2)
+    marked = _marked_quantity(source)
     if given is not None:
         if (found := _QUANTITIES.get(given.lower().replace("_", ""))) is None:
             raise InputError(f"`quantity` must be Cl or Dl, not {given!r}.")
         if looks and looks != found:
             warn(f"{source.path} is read as {found}, as `quantity` says, but looks like {looks}.")
+        elif marked and marked != found and not looks:
+            warn(f"{source.path} is read as {found}, as `quantity` says, but is marked {marked}.")
         return found, found
-    marked = _marked_quantity(source)
     if marked and looks and marked != looks:
         raise InputError(
             f"{source.path} is marked as {marked}, but its TT looks like the CMB's {looks}. "

@@ -1,13 +1,17 @@
 """Foreground templates, whose amplitude and so whose unit do not matter."""
 
+from functools import partial
+
 import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError
 from .conventions.pixels import data_columns, read_pixels
+from .conventions.stokes import map_part, may_hold, read_convention, stokes_columns
 from .formats.columns import Choice, open_columns
 from .formats.files import locate
-from .maps import SkyMap, read_convention, stokes_columns
+from .formats.parts import Hdu
+from .maps import SkyMap
 from .noise import require_same_frame, stokes_signs
 from .record import note
 
@@ -22,11 +26,13 @@ def read_template(
     frame: str | None = None,
     convention: str | None = None,
     override_header: bool = False,
+    hdu: Hdu | None = None,
 ) -> Array:
     """Return a template on the pixels of the map `like`, shape (fields, npix)."""
     path = locate(path)
     npix = np.shape(like.maps)[-1]
-    with open_columns(path, pixels=True) as source:
+    with open_columns(path, hdu) as tables:
+        source = map_part(tables, fields, columns, partial(may_hold, fields))
         data = data_columns(source)
         chosen = stokes_columns(data, fields, columns)
         if like.nside is None:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,13 @@ from .._types import Array, StrPath
 from ..errors import InputError, QMLWarning
 from ..io.beams import read_beam
 from ..io.conventions.grids import healpix_nside
-from ..io.conventions.multipoles import multipole_column
-from ..io.conventions.pixels import data_columns, read_pixels
-from ..io.formats.columns import Columns, is_map, open_columns
+from ..io.conventions.multipoles import multipole_column, value_columns
+from ..io.conventions.pixels import data_columns, index_column, is_map, read_pixels
+from ..io.conventions.stokes import stokes_columns
+from ..io.formats.columns import Columns, open_columns
 from ..io.formats.files import locate
 from ..io.formats.fits import card
-from ..io.maps import is_direction_table, read_map, stokes_columns
+from ..io.maps import is_direction_table, read_map
 from ..io.masks import read_mask
 from ..io.record import recording
 from ..io.spectra import read_spectra
@@ -32,30 +32,47 @@ def describe(path: StrPath) -> str:
     path = locate(path)
     if lines := describe_result(path) or []:
         return "\n  ".join([str(path), *lines])
-    with open_columns(path, pixels=True) as source, warnings.catch_warnings(record=True) as doubts:
+    with open_columns(path) as tables, warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", QMLWarning)
-        if is_map(source.header) or _is_bare_map(source):
-            lines = _healpix(source)
-        elif is_direction_table(source) and multipole_column(source) is None:
-            lines = _directions(source)
+        if len(tables) == 1:
+            lines = _part(tables[0])
         else:
-            lines = _function_of_l(source)
+            lines = [f"{len(tables)} parts, of which `hdu` chooses one"]
+            for table in tables:
+                lines += [table.origin, *(f"  {line}" for line in _part_or_flaw(table))]
     lines += dict.fromkeys(f"warning: {doubt.message}" for doubt in doubts)
     return "\n  ".join([str(path), *lines])
 
 
+def _part(source: Columns) -> list[str]:
+    if is_map(source):
+        return _healpix(source)
+    if is_direction_table(source) and multipole_column(source) is None:
+        return _directions(source)
+    return _healpix(source) if _is_bare_map(source) else _function_of_l(source)
+
+
+def _part_or_flaw(source: Columns) -> list[str]:
+    try:
+        return _part(source)
+    except InputError as error:
+        return [f"needs: {str(error).replace(str(source.path), 'the file')}"]
+
+
 def _is_bare_map(source: Columns) -> bool:
-    values = source.read(0)
-    if source.format == "text" or healpix_nside(len(values)) is None:
+    if source.format == "text" or source.matching(".*BEAM.*") or card(source.header, "MAX-LPOL"):
         return False
-    return multipole_column(source) is None and not card(source.header, "MAX-LPOL")
+    if index_column(source) is not None and card(source.header, "NSIDE"):
+        return True
+    return healpix_nside(source.length) is not None and multipole_column(source) is None
 
 
-def _attempt(reader: Callable[..., Any], path: Path, **options: Any) -> tuple[Any, list[str]]:
+def _attempt(reader: Callable[..., Any], source: Columns, **options: Any) -> tuple[Any, list[str]]:
     """Return what a reader gives and its notes; or None, and what it asks for."""
+    path = source.path
     with recording() as record:
         try:
-            result = reader(path, **options)
+            result = reader(path, hdu=source.number, **options)
         except InputError as error:
             return None, [f"needs: {str(error).replace(str(path), 'the file')}"]
     return result, [line.replace(f" {path}", "") for line in record.notes]
@@ -72,7 +89,8 @@ def _statistics(values: Array) -> str:
 def _healpix(source: Columns) -> list[str]:
     data, stated = data_columns(source), card(source.header, "ORDERING")
     lines, is_mask = [], True
-    for index, unit in enumerate(data.units):
+    for index in data.candidates:
+        unit = data.units[index]
         pixels = read_pixels(source, [index], ordering="ring", frame=None, override_header=True)
         values = pixels.values[0]
         missing = f", {count} missing" if (count := np.isnan(values).sum()) else ""
@@ -87,9 +105,9 @@ def _healpix(source: Columns) -> list[str]:
         f"frame {pixels.frame or 'not stated'}"
     )
     if is_mask:
-        return [title, *lines, *_attempt(read_mask, source.path)[1]]
+        return [title, *lines, *_attempt(read_mask, source)[1]]
     fields = next((f for f in ("TQU", "QU") if _has(data, f)), "T")
-    return [title, *lines, *_attempt(read_map, source.path, fields=fields)[1]]
+    return [title, *lines, *_attempt(read_map, source, fields=fields)[1]]
 
 
 def _has(data: Columns, fields: str) -> bool:
@@ -100,7 +118,7 @@ def _has(data: Columns, fields: str) -> bool:
 
 
 def _directions(source: Columns) -> list[str]:
-    sky, lines = _attempt(read_map, source.path)
+    sky, lines = _attempt(read_map, source)
     if sky is not None:
         lines.append(f"T in uK: {_statistics(sky.maps)}")
         if sky.rms is not None:
@@ -110,16 +128,15 @@ def _directions(source: Columns) -> list[str]:
 
 def _function_of_l(source: Columns) -> list[str]:
     ell = multipole_column(source)
-    rest = [index for index in range(len(source.names)) if index != ell]
-    start = source.read(rest[0] if rest else 0)[:5]
+    start = source.read((value_columns(source, ell) or source.candidates)[0])[:5]
     is_beam = start[2:].min(initial=1) > 0.8 and np.nanmax(start) < 1.2
-    title = f"({source.format}): columns {source.listing}, {len(source.read(0))} rows"
+    title = f"({source.format}): columns {source.listing}, {source.length} rows"
     if is_beam:
-        beam, lines = _attempt(read_beam, source.path)
+        beam, lines = _attempt(read_beam, source)
         if beam is not None and (below := np.flatnonzero(np.atleast_2d(beam)[0, 2:] < 0.5)).size:
             lines.append(f"falls below 1/2 at l = {below[0] + 2}")
         return [f"beam or window {title}", *lines]
-    spectra, lines = _attempt(read_spectra, source.path)
+    spectra, lines = _attempt(read_spectra, source)
     for name, cl in (spectra or {}).items():
         points = [f"{cl[l] * dl_factor(l):.4g} at l = {l}" for l in (2, 10, 220) if l < len(cl)]
         lines.append(f"{name}: D_l in uK^2 is {', '.join(points)}")

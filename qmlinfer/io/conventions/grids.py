@@ -9,6 +9,10 @@ import numpy as np
 from ..._types import Array
 
 _CHUNK = 2**20
+_SAMPLE = 50_000
+# HEALPix lists a pixel's neighbours as SW, W, NW, N, NE, E, SE, S.
+_SIDES = [0, 2]
+_EAST = [5]
 
 
 def grid(nside: int, ordering: str = "RING") -> Any:
@@ -73,25 +77,40 @@ def look_up(values: Array, directions: Array) -> Array:
 
 
 def smoother_ordering(values: Array) -> str | None:
-    """Return the ordering in which neighbouring pixels are plainly more alike, if either."""
+    """Return the ordering in which neighbouring pixels are plainly more alike, if either.
+
+    Steps across the pixels' sides do not tell alone: a band of latitude in RING order, misread as
+    NESTED, is a compact patch with a shorter edge. So the steps along the rings count as much.
+    """
     nside = math.isqrt(len(values) // 12)
     if nside < 4 or not can_nest(nside):
         return None
-    sample = np.random.default_rng(0).integers(len(values), size=20_000)
-    pixels = np.arange(len(values)) if len(values) < len(sample) else sample
-    steps = {}
-    for ordering in ("RING", "NESTED"):
-        sides = grid(nside, ordering).neighbors(pixels)[:, ::2]
-        steps[ordering] = np.abs(values[sides] - values[pixels, None])
-    # Counting steps above a common size keeps a few bright pixels from deciding.
-    both = np.concatenate(list(steps.values()))
-    both = both[np.isfinite(both)]
-    if not both.size:
-        return None
-    size = np.quantile(both, 0.75)
-    ring, nested = (np.count_nonzero(step > size) for step in steps.values())
-    seen = [np.count_nonzero(np.isfinite(step)) + 1 for step in steps.values()]
-    if ring + nested < 200:
-        return None
-    ratio = (ring + 1) / seen[0] / ((nested + 1) / seen[1])
-    return "NESTED" if ratio > 2 else "RING" if ratio < 1 / 2 else None
+    sample = np.random.default_rng(0).integers(len(values), size=_SAMPLE)
+    pixels = np.arange(len(values)) if len(values) < _SAMPLE else sample
+    levels = np.sort(values[pixels][np.isfinite(values[pixels])])
+
+    def ranks(index: Array) -> Array:
+        # Ranks keep a few bright pixels from deciding.
+        found = np.where(index < 0, np.nan, values[index])
+        rank = np.searchsorted(levels, found, "left") + np.searchsorted(levels, found, "right")
+        return np.where(np.isfinite(found), rank, np.nan)
+
+    own = ranks(pixels)[:, None]
+    ring = (ranks(grid(nside).neighbors(pixels)[:, _SIDES + _EAST]) - own) ** 2
+    nested = (ranks(grid(nside, "NESTED").neighbors(pixels)[:, _SIDES + _EAST]) - own) ** 2
+    across = _ratio(ring[:, :-1], nested[:, :-1])
+    along = _ratio(ring[:, -1], nested[:, -1])
+    if across * along > 3 and along > 0.7:
+        return "NESTED"
+    return "RING" if across * along < 1 / 3 else None
+
+
+def _ratio(first: Array, second: Array) -> float:
+    """Return the ratio of two mean squared steps, drawn towards 1 if a few steps decide it."""
+    first = first[np.isfinite(first)]
+    second = second[np.isfinite(second)]
+    both = np.concatenate([first, second])
+    if min(len(first), len(second)) < 50 or not both.any():
+        return 1.0
+    few_steps = 10 * np.sum(both**2) / np.sum(both) / len(both)
+    return float((first.mean() + few_steps) / (second.mean() + few_steps))

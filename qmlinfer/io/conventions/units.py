@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...errors import InputError
+from ...sky.arrays import as_number
 
 T_CMB = 2.7255  # K
 
@@ -42,7 +43,7 @@ class Unit:
             )
         from scipy.constants import c, h, k
 
-        nu = frequency_ghz * 1e9
+        nu = as_number(frequency_ghz, "frequency_ghz", "GHz") * 1e9
         x = h * nu / (k * T_CMB)
         antenna = 1.0 if self.kind == "RJ" else 1e-20 * c**2 / (2 * k * nu**2) * 1e6
         return float(self.scale * antenna * np.expm1(x) ** 2 / (x**2 * np.exp(x)))

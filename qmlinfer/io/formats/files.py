@@ -6,19 +6,15 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tokenize import TokenError
 from typing import IO, cast
 
-import numpy as np
-
-from ..._types import Array, StrPath
+from ..._types import StrPath
 from ...errors import InputError
 from .. import public
 
 _GZIP = b"\x1f\x8b\x08"
-_FORMATS = {b"SIMPLE  =": "FITS", b"\x93NUMPY": "npy", b"\x89HDF": "HDF5"}
+_FORMATS = {b"SIMPLE  =": "FITS", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"\x89HDF": "HDF5"}
 _FOREIGN = {
-    b"PK\x03\x04": "a zip archive (.npz, .xlsx or .zip)",
     b"\x89PNG": "a PNG image",
     b"%PDF": "a PDF document",
     b"<!doctype html": "a web page, perhaps from a failed download",
@@ -61,7 +57,7 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 
 
 def file_format(path: Path) -> str:
-    """Return "FITS", "npy", "HDF5" or "other" (text or raw binary). Refuse foreign files."""
+    """Return "FITS", "npy", "npz", "HDF5" or "other" (text or raw binary); refuse the rest."""
     with open_bytes(path) as file:
         start = file.read(64)
     if not start:
@@ -71,7 +67,7 @@ def file_format(path: Path) -> str:
             raise InputError(f"{path} is {what}. Give a FITS file, a .npy file or a text table.")
     found = next((name for magic, name in _FORMATS.items() if start.startswith(magic)), "other")
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if found == "other" and suffix in (".fits", ".fit", ".npy"):
+    if found == "other" and suffix in (".fits", ".fit", ".npy", ".npz"):
         raise InputError(
             f"{path} is not a {suffix} file, despite its name: it starts with {start[:12]!r}. "
             "Check the path, or copy the file again."
@@ -84,22 +80,3 @@ def require_room(path: Path, size: int) -> None:
     from ...resources import require_memory
 
     require_memory(size, f"reading {path}", "Check its header, or use a lower resolution.")
-
-
-def read_npy(path: Path) -> Array:
-    """Return a read-only view of a .npy file of real numbers. Nothing is unpickled."""
-    try:
-        # Mapping it checks the header's shape against the file's size, and allocates nothing.
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (OSError, ValueError, EOFError, OverflowError, SyntaxError, TokenError) as error:
-        raise InputError(
-            f"{path} is truncated, gzipped, or not an array of numbers ({error}). "
-            "Write it again with numpy.save."
-        ) from error
-    if array.dtype.kind not in "biuf" or array.size == 0:
-        raise InputError(
-            f"{path} holds {array.size} values of type {array.dtype}. "
-            "Save a plain array of real numbers."
-        )
-    require_room(path, 8 * array.size)
-    return np.asarray(array)

@@ -1,8 +1,7 @@
 """Tables of numbers in text files, with whatever their headers say."""
 
 import re
-from array import array
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -23,60 +22,100 @@ _FORTRAN = re.compile(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}$))")  # 1.0D+03, and 1.0-
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(?:[eEdD][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _BRACKETS = re.compile(r"\s*\[[^\]]*\]|\s+\([^)]*\)")
+_QUOTED = re.compile(r"""(?<!\S)(?:"[^"]*"|'[^']*')(?!\S)|\S+""")
+# What is meant as a number, though it cannot be read as one. A date is not.
+_SPOILT = re.compile(r"(?!\d{4}-\d\d-\d\d|\d+\.\d+\.\d{4}$)[-+(]?[\d.,' ]*\d[-+\d.,'eE %)]*|#.*")
+
+#: What pandas calls an index that was saved without a name.
+UNNAMED_INDEX = "Unnamed: 0"
 
 
 @dataclass(frozen=True)
 class Table:
-    """Numbers of shape (columns, rows), the columns' names ("" if none), and the text above."""
+    """Numbers of shape (columns, rows), the columns' names ("" if none), and the text above.
+
+    A column of words is NaN, and `words` has the message for anyone who needs its numbers.
+    """
 
     values: Array
     names: list[str]
     header: str
+    words: dict[int, str] = field(default_factory=dict)
 
 
 def read_table(path: Path) -> Table:
     """Read a table separated by spaces, tabs, commas or semicolons."""
-    header: list[str] = []
-    numbers, width, separator = array("d"), 0, None
-    commas: list[tuple[int, str]] = []
-    for number, line in enumerate(_lines(path), 1):
-        if not line.strip(" \t\n\f,;\"'"):
-            continue
-        row = "" if _COMMENT.match(line) else _REMARK.sub("", line)
-        if not width:
-            separator = _separator(row)
-            if not _is_data(_cells(row, separator)):
-                header.append(_COMMENT.sub("", line).strip()[:500])
-                if len(header) > 1000:
-                    break
-                continue
-        if not (cells := _cells(row, separator)):
-            continue
-        width = width or len(cells)
-        if len(cells) != width:
+    above, rows = _split(path)
+    separator = _separator(next(iter(rows.values())))
+    columns = _columns(path, rows, separator)
+    line_numbers = list(rows)
+    values = np.full((len(columns), len(rows)), np.nan)
+    words = {}
+    for index, cells in enumerate(columns):
+        try:
+            values[index] = list(map(_number, cells))
+        except ValueError:
+            bad = [row for row, cell in enumerate(cells) if not _is_number(cell)]
+            words[index] = (
+                f"{path}, line {line_numbers[bad[0]]}: {cells[bad[0]][:40]!r} is not a number. "
+                "Write it as 1234.5 or 1.2345e3, or start the line with #."
+            )
+            spoilt = any(_SPOILT.fullmatch(cells[row]) for row in bad)
+            if spoilt or len(bad) < 2 or 2 * len(bad) <= len(cells):
+                raise InputError(words[index]) from None
+    numeric = [cells for index, cells in enumerate(columns) if index not in words]
+    _check_commas(path, numeric, line_numbers)
+    header = [_COMMENT.sub("", line).strip()[:500] for line in above]
+    indexed = 0 in words or np.array_equal(values[0], np.round(values[0]))
+    names = _names_after_index(above, len(columns), separator) if indexed else []
+    names = names or _names(header, len(columns))
+    return Table(values, names, "\n".join(header), words)
+
+
+def _split(path: Path) -> tuple[list[str], dict[int, str]]:
+    """Return the lines above the data, and the rows of data by the numbers of their lines."""
+    lines = {n: line for n, line in enumerate(_lines(path), 1) if line.strip(" \t\n\f,;\"'")}
+    rows = {n: _REMARK.sub("", line) for n, line in lines.items() if not _COMMENT.match(line)}
+    # Where most of a row is words, the last row shows what the data look like.
+    last = _pattern(next(reversed(rows.values()), ""))
+    numbers = list(rows)[:1001]
+    for number, following in zip(numbers, [*numbers[1:], 0], strict=False):
+        pattern = _pattern(rows[number])
+        is_data = _is_data(pattern) or (pattern == last and any(last) and len(rows) > 2)
+        if is_data and not _numbers_the_columns(rows[number], rows.get(following, "")):
+            above = [line for n, line in lines.items() if n < number]
+            return above[-1000:], {n: row for n, row in rows.items() if n >= number}
+    raise InputError(f"{path} holds no table of numbers. Check the path.")
+
+
+def _columns(path: Path, rows: dict[int, str], separator: str | None) -> list[tuple[str, ...]]:
+    """Return the cells of each column, less the empty columns at the edges."""
+    table = [_cells(row, separator) for row in rows.values()]
+    width = max(len(cells) - _empty(cells[::-1]) for cells in table)
+    indent = min(map(_empty, table))
+    table = [cells[indent:width] for cells in table]
+    for (number, row), cells in zip(rows.items(), table, strict=True):
+        if len(cells) != len(table[0]):
             raise InputError(
                 f"{path}, line {number}, has {len(cells)} values where the lines above have "
-                f"{width}: {row.strip()[:60]!r}. Complete the line, or start it with #."
+                f"{len(table[0])}: {row.strip()[:60]!r}. Complete the line, or start it with #."
             )
-        if separator != "," and "," in row:
-            commas += [(number, cell) for cell in cells if "," in cell]
-        try:
-            numbers.extend(map(_number, cells))
-        except ValueError:
-            bad = next(cell for cell in cells if not _is_number(cell))
-            raise InputError(
-                f"{path}, line {number}: {bad[:40]!r} is not a number. Write it as 1234.5 or "
-                "1.2345e3, or start the line with #."
-            ) from None
-    if not width:
-        raise InputError(f"{path} holds no table of numbers. Check the path.")
+    return list(zip(*table, strict=True))
+
+
+def _empty(cells: list[str]) -> int:
+    """Count the empty cells at the start."""
+    return next((index for index, cell in enumerate(cells) if cell), len(cells))
+
+
+def _check_commas(path: Path, columns: list[tuple[str, ...]], line_numbers: list[int]) -> None:
+    commas = [(row, cell) for cells in columns for row, cell in enumerate(cells) if "," in cell]
     if commas and all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
+        row, cell = min(commas)
         raise InputError(
-            f"{path}, line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or "
+            f"{path}, line {line_numbers[row]}: the comma in {cell!r} may mark decimals or "
             "thousands. Write numbers as 1234.5."
         )
-    values = np.array(numbers).reshape(-1, width).T
-    return Table(values, _names(header, width), "\n".join(header))
 
 
 def _lines(path: Path) -> list[str]:
@@ -91,21 +130,29 @@ def _lines(path: Path) -> list[str]:
 
 
 def _separator(row: str) -> str | None:
+    row = re.sub(r'"[^"]*[^\W\d_eEdD][^"]*"', "word", row)
     if ";" in row:
         return ";"
     spaced = re.search(r"""[\d.]["']?\s+["']?[-+.\d]""", row)
-    return "," if "," in row and not spaced else None
+    if "," in row and not spaced:
+        return ","
+    # Between tabs, words may have spaces in them.
+    return "\t" if "\t" in row and re.search(r"[^\W\d_]{2} +\w", row) and not _padded(row) else None
+
+
+def _padded(row: str) -> bool:
+    """Tell whether tabs only line the values up, as spaces might."""
+    return "\t\t" in row or any(sum(map(_is_number, cell.split())) > 1 for cell in row.split("\t"))
 
 
 def _cells(row: str, separator: str | None) -> list[str]:
-    row = row.strip()
-    if separator is None and '"' not in row and "'" not in row:
-        return row.split()
-    if separator == ",":
-        row = re.sub(r'"[^"]*"', lambda quoted: quoted[0].replace(",", "\0"), row)
-    cells = row.strip(f"{separator or ''} \t").split(separator) if row else []
-    # A quoted comma in a comma-separated file is left as something that no number holds.
-    return [cell.strip(" \t\"'").replace("\0", ", ") for cell in cells]
+    if separator is None:
+        if '"' not in row and "'" not in row:
+            return row.split()
+        return [cell.strip(" \"'") for cell in _QUOTED.findall(row)]
+    row = re.sub(r'"[^"]*"', lambda quoted: quoted[0].replace(separator, "\0"), row)
+    # A quoted separator is left as something that no number holds.
+    return [cell.strip(" \t\f\"'").replace("\0", ", ") for cell in row.split(separator)]
 
 
 def _number(cell: str) -> float:
@@ -125,11 +172,29 @@ def _is_number(cell: str) -> bool:
     return True
 
 
-def _is_data(cells: list[str]) -> bool:
+def _pattern(row: str) -> list[bool]:
+    """Tell which of a row's cells are numbers."""
+    return [_is_number(cell) for cell in _cells(row, _separator(row)) if cell]
+
+
+def _is_data(pattern: list[bool]) -> bool:
     """Tell a row of data, even a damaged one, from a title."""
-    return bool(cells) and 2 * sum(map(_is_number, cells)) >= len(cells) + (
-        not _is_number(cells[0])
-    )
+    return bool(pattern) and 2 * sum(pattern) >= len(pattern) + (not pattern[0])
+
+
+def _numbers_the_columns(row: str, following: str) -> bool:
+    """Recognise the header that pandas writes for columns without names: 0, 1, 2..."""
+    cells = _cells(row, _separator(row))
+    labels = cells[_empty(cells) :]
+    if labels != [str(number) for number in range(len(labels))]:
+        return False
+    below = _cells(following, _separator(following))
+    if len(below) - _empty(below) == len(labels) + 1:
+        return True  # over an index
+    if len(labels) == 1:
+        return bool(re.fullmatch(r"-?\d+\.0", following.strip()))  # 0 would have been 0.0
+    # A beam's table may well start with l = 0 and b_0 = 1.
+    return "," in row and below[:1] not in ([], ["1"])
 
 
 def _names(header: list[str], width: int) -> list[str]:
@@ -140,8 +205,18 @@ def _names(header: list[str], width: int) -> list[str]:
     for line in reversed(header):
         line = re.sub(r"^columns?\b[^:]*:|\b\d+:", " ", _BRACKETS.sub("", line), flags=re.I)
         for separator in (";", ",", "\t", None):
-            words = [word.strip(" \t\"'") for word in line.split(separator)]
+            cells = line.split(separator) if separator else _cells(line, None)
+            words = [word.strip(" \t\"'") for word in cells]
             words = [word for word in words if word]
             if len(words) == width and all(re.search(r"[^\W\d]", word) for word in words):
                 return words
     return [""] * width
+
+
+def _names_after_index(above: list[str], width: int, separator: str | None) -> list[str]:
+    """Find names in a header that has none for the first column, as pandas and R write it."""
+    line = _BRACKETS.sub("", above[-1]) if above and not _COMMENT.match(above[-1]) else ""
+    cells = _cells(line, separator)
+    words = [word for word in cells if word]
+    has_gap = _empty(cells) > 0 or line.startswith((" ", "\t") if separator else (" ", "\t", '"'))
+    return [UNNAMED_INDEX, *words] if has_gap and words and len(words) == width - 1 else []

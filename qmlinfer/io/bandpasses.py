@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..sky.tracers import Bandpass
 from .formats.columns import Choice, Columns, open_columns
 from .formats.files import locate
+from .formats.parts import Hdu, only_part
 from .record import note
 
 _FREQUENCY = r"(?:FREQ|NU|WAVENUMBER|GHZ).*"
@@ -18,7 +19,9 @@ _UNITS = {"ghz": 1.0, "hz": 1e-9, "mhz": 1e-3, "thz": 1e3, "cm-1": 29.9792458}
 _UNIT = r"(?<![a-z])(?:[gmt]?hz|cm\^?-1|1/cm)(?![a-z])"
 
 
-def read_bandpass(path: StrPath, *, columns: Choice | None = None) -> Bandpass:
+def read_bandpass(
+    path: StrPath, *, columns: Choice | None = None, hdu: Hdu | None = None
+) -> Bandpass:
     """Read a table of frequencies and of the response to spectral radiance at each.
 
     Frequencies are in GHz, unless the file gives their column another unit.
@@ -27,9 +30,12 @@ def read_bandpass(path: StrPath, *, columns: Choice | None = None) -> Bandpass:
     ----------
     columns
         Those of the frequency and the response, by name or by number from 0.
+    hdu
+        The FITS extension or the .npz array, by number or name, if the file has several.
     """
     path = locate(path)
-    with open_columns(path, pixels=False) as source:
+    with open_columns(path, hdu) as tables:
+        source = only_part(tables)
         chosen = _columns(source) if columns is None else source.choose(columns)
         if len(set(chosen)) != 2 or len(chosen) != 2:
             raise InputError(
@@ -58,7 +64,7 @@ def _columns(source: Columns) -> list[int]:
     response = source.matching(_RESPONSE)
     if len(frequency) == len(response) == 1:
         return frequency + response
-    return list(range(len(source.names)))
+    return source.candidates
 
 
 def _unit(source: Columns, column: int) -> str:

@@ -100,9 +100,9 @@ def smoother_ordering(values: Array) -> str | None:
     nested = (ranks(grid(nside, "NESTED").neighbors(pixels)[:, _SIDES + _EAST]) - own) ** 2
     across = _ratio(ring[:, :-1], nested[:, :-1])
     along = _ratio(ring[:, -1], nested[:, -1])
-    if across * along > 3 and along > 0.7:
+    if along > 0.8 and (across > 1.4 or across * along > 3):
         return "NESTED"
-    return "RING" if across * along < 1 / 3 else None
+    return "RING" if across * along < 1 / 2 else None
 
 
 def _ratio(first: Array, second: Array) -> float:

@@ -24,7 +24,7 @@ CASES = {
     "ranges": {
         "_1.txt": ROWS,
         ".paramnames": "\ufeff" + NAMES.replace("\n", "\r\n"),
-        ".ranges": "a -9 N\nb -0.9E+01 9 periodic\nc N N\nfixed 1 1\nremark\n",
+        ".ranges": "a -9 N\nb -0.9E+01 9\nc N N\nfixed 1 1\nremark\n",
     },
     "fraction": {"_1.txt": ROWS, "_2.txt": ROWS, ".properties.ini": "ignore_rows = 0.3\n"},
     "rows": {"_1.txt": ROWS, ".properties.ini": "ignore_rows=7\nburn_removed = F\n"},
@@ -89,7 +89,9 @@ def test_a_run_of_cobaya_and_its_post_processing(tmp_path):
 
 
 def test_unnamed_columns_are_numbered(tmp_path):
-    chain = read_chain(written(tmp_path, {"_1.txt": "# a remark\n" + ROWS}))
+    files = {"_1.txt": "# a remark\n" + ROWS, ".ranges": "param2 -9 9 periodic"}
+    chain = read_chain(written(tmp_path, files))
+    assert chain.ranges == {"param2": (-9, 9)}
     assert chain.names == ["param1", "param2", "param3"]
     np.testing.assert_allclose(chain.samples, TABLE[:, 2:], rtol=1e-7)
 

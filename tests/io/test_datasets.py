@@ -1,6 +1,5 @@
 """Made-up data sets, written in both formats, against sums by hand."""
 
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -162,6 +161,16 @@ def test_keys_that_change_the_numbers(dataset):
 
     (outer := dataset.with_name("outer.dataset")).write_text("DEFAULT(made.dataset)\nuse_max=1\n")
     assert_allclose(Published(read_dataset(outer)).chi2(THEORY), chi2(DATA - MEAN, np.c_[:3] < 1))
+
+
+def test_leaks_from_a_map_that_is_not_in_use(dataset):
+    swapped = {"bin_window_out_order": COLUMNS[::-1]}
+    with pytest.warns(QMLWarning, match="maps_required"), pytest.raises(InputError):
+        read_dataset(dataset, maps=["a"], settings=swapped)
+    data = read_dataset(dataset, maps=["a"], settings=swapped | {"maps_required": "b_E"})
+    keep = [name.endswith("a:a") for name in NAMES]
+    assert list(data.tracers) == ["a", "b"]
+    assert_allclose(Published(data).chi2(THEORY), chi2(DATA - MEAN[:, ::-1], keep))
 
 
 def test_the_exact_form(tmp_path):

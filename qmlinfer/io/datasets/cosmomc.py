@@ -77,10 +77,12 @@ def read_cosmomc(path: StrPath, selection: Selection, settings: Mapping[str, Any
         identity = np.tile([float(name in autos) for name in files.spectra], len(bins))
         matrices = Matrices(index, total_noise, identity)
 
-    entries = [(point[made][i], *rest) for i, n in enumerate(bins) for made, *rest in windows[n]]
     corrected = "linear_correction_fiducial_file" in ini
-    for i, number in enumerate(bins if corrected else []):
-        entries += [(point[made][i], *rest) for made, *rest in files.windows(_WINDOWS[1], number)]
+    entries = []
+    for i, number in enumerate(bins):
+        corrections = files.windows(_WINDOWS[1], number) if corrected else []
+        for made, used, ell, weights in [*windows[number], *corrections]:
+            entries.append((point[made][i], used, ell, weights))
     spectra, matrix = window_matrix(entries, len(values))
     return Dataset(
         name=Path(ini.name).name,

@@ -120,6 +120,11 @@ class Files:
         note("window", f"bin {number}", path=path)
         inside = (ell >= ini.integer("cl_lmin")) & (ell <= ini.integer("cl_lmax"))
         for made, used, weights in zip(outputs, inputs, columns, strict=True):
+            if made and not used and weights.any():
+                warn(
+                    f"in {ini.name}, {made} draws on a map that is not in use, and that share is "
+                    "left out, as CosmoMC leaves it. To model it, name the map in `maps_required`."
+                )
             if made and used:
                 if np.abs(weights[~inside]).sum() > 1e-3 * np.abs(weights).sum():
                     warn(f"{path} reaches beyond `cl_lmin` or `cl_lmax`, and is cut off there.")

@@ -92,7 +92,7 @@ def _read(name: str, parents: tuple[Path, ...]) -> dict[str, str]:
                 continue
         elif "=" in line:
             key, _, value = line.partition("=")
-            found = {key.strip(): value.strip()}
+            found = {key.strip(): value.strip().strip("\"'")}
         elif line:
             raise InputError(
                 f"{name}, line {number}: {line[:40]!r} is not `key = value`. Start a comment with "

@@ -98,7 +98,7 @@ class Instrument:
                 f"{idle[0]} moves the bands of maps with 95, 150 or 220 in their names, but would "
                 f"move none of {', '.join(self._tracers)}. Rename the map, or fix it at 0."
             )
-        return 1 + sum(column(params, name) * self._shifts[name] for name in used)
+        return 1 + _side_by_side(params, used) @ np.array([self._shifts[name] for name in used])
 
     def tells_maps_apart(self, params: Params, free: Collection[str]) -> bool:
         """Tell whether the maps differ, or may, by more than one fixed factor each."""

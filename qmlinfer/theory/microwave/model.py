@@ -186,7 +186,7 @@ class SkyModel:
                 seds[each.name, letter] = self._sed(each, params, letter)
 
         def term(kind: str, first: str, second: str, dl: Array) -> Term:
-            a, b = kind.replace("E", "B")
+            a, b = list(kind.replace("E", "B"))
             cl = np.zeros((*dl.shape[:-1], lmax + 1))
             cl[..., 2:] = dl / dl_factor(ell)
             return Term(kind, seds[first, a], seds[second, b], cl)

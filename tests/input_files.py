@@ -9,6 +9,7 @@ from qmlinfer.config.observations import load_observations
 
 NSIDE = 8
 NPIX = 12 * NSIDE**2
+HEALPIX = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": NSIDE}
 ELL = np.arange(61)
 #: D_l in uK^2 that look like the CMB's.
 DL = {
@@ -79,3 +80,24 @@ def inputs(folder, data, spectra=None, **sections):
     """Return what a config with this `data` describes."""
     sections.setdefault("estimator", {"lmax": 16})
     return load_observations(load_config(config_file(folder, data=data, **sections)), spectra)
+
+
+def extension(name=None, unit="uK", cards=None, **columns):
+    """Return a binary table. It is a RING map at NSIDE unless `cards` are given."""
+    from astropy.io import fits
+
+    listed = [
+        fits.Column(key, "J" if key == "PIXEL" else "D", unit, array=values)
+        for key, values in columns.items()
+    ]
+    hdu = fits.BinTableHDU.from_columns(listed, name=name)
+    hdu.header.update(HEALPIX if cards is None else cards)
+    return hdu
+
+
+def fits_file(path, *extensions, primary=None):
+    from astropy.io import fits
+
+    first = fits.PrimaryHDU(header=fits.Header(primary or {}))
+    fits.HDUList([first, *extensions]).writeto(path, overwrite=True)
+    return path

@@ -211,16 +211,18 @@ def _noise_part(
 
     def is_new(data: Columns) -> bool:
         # WMAP repeats N_OBS in its second table.
-        if not is_named(data):
+        if not (is_named(data) if choice is None else data.has(choice)):
             return True
-        chosen = _noise_columns(data, kind, fields, None)
-        values = np.concatenate([data.read(index) for index in chosen.values()])
+        chosen = [*_noise_columns(data, kind, fields, None).values()] if choice is None else choice
+        values = np.concatenate([data.read(index) for index in data.choose(chosen)])
         repeated = any(np.array_equal(values, other, equal_nan=True) for other in seen)
         seen.append(values)
         return not repeated
 
-    tests = [is_named, is_new] if fields == "T" else [is_named, has_each_term, is_new]
-    return map_part(tables, fields, choice, *tests)
+    if choice is not None:
+        return map_part(tables, fields, choice, is_new)
+    tests = [is_named] if fields == "T" else [is_named, has_each_term]
+    return map_part(tables, fields, choice, *tests, is_new)
 
 
 def _common_name(kind: Kind) -> str:

@@ -78,6 +78,11 @@ def full_sky(source: Columns, column: int) -> Array:
         values[np.isclose(values, bad, rtol=1e-6, atol=0)] = np.nan
     if (index := index_column(source)) is not None:
         return _scatter(source, source.read(index), values)
+    if not all(map(source.counts, source.matching("UNNAMED0"))):
+        raise InputError(
+            f"the rows of {source.path} are out of order, by its unnamed first column. If that is "
+            "the pixel number, name it PIXEL."
+        )
     nside = stated_nside(source)
     if nside is None and healpix_nside(len(values)) is None:
         raise InputError(

@@ -13,6 +13,7 @@ from ...errors import InputError
 from ..formats.columns import UNNAMED, Choice, Columns, plain
 from ..formats.fits import CONVENTION_KEYS, FRAME_KEYS, card
 from ..formats.parts import Stored, only_part
+from .grids import healpix_nside
 from .marks import settle
 from .pixels import data_columns, full_sky, has_pixels, index_column, is_map, stated_nside
 from .units import Unit
@@ -34,7 +35,7 @@ def map_part(
     """Return the part of a file that holds the maps, by the `tests` of its `data_columns`."""
     maps = [table for table in tables if is_map(table) or has_pixels(table)] or list(tables)
     if choice is not None:
-        tests = (lambda data: data.has(choice),)
+        tests = (lambda data: data.has(choice), *tests)
     if (letters := _stokes_of_extensions(maps, fields)) is not None:
         return _joined(maps, letters)
     return only_part(maps, *(lambda table, test=test: test(data_columns(table)) for test in tests))
@@ -44,7 +45,7 @@ def may_hold(fields: str, data: Columns) -> bool:
     """Tell whether some columns may be the maps: their names say so, or say nothing else."""
     if all(data.matching(STOKES_NAMES[field]) for field in fields):
         return True
-    others = set(data.candidates) - set(data.matching(f"{_ANY_STOKES}|{_ANCILLARY}"))
+    others = set(_not_ancillary(data)) - set(data.matching(_ANY_STOKES))
     return len(others) >= len(fields)
 
 
@@ -72,18 +73,20 @@ def stokes_columns(
     named = [data.matching(STOKES_NAMES[field]) for field in fields]
     if all(len(found) == 1 for found in named):
         return [found[0] for found in named]
-    rest = data.candidates
+    rest = _not_ancillary(data) or data.candidates
     if len(rest) > 1 and rest[0] in data.matching(UNNAMED) and data.counts(rest[0]):
         rest = rest[1:]  # the numbers of the rows
     if len(rest) == len(fields) == 1 and not data.matching(_ANY_STOKES):
         return rest
     if set(rest) <= set(data.matching(UNNAMED)) and len(rest) in (len(fields), 3):
         values = [data.read(index) for index in rest]
-        if len(rest) == len(fields):
-            if look_right is not None or all(map(_changes_sign, values[-2:])):
-                return rest
-        elif (look_right or _look_like_a_sky)(values):
-            return [rest["TQU".index(field)] for field in fields]
+        if len(rest) > len(fields):
+            is_settled = (look_right or _look_like_a_sky)(values)
+        else:
+            is_settled = look_right is not None or all(map(_changes_sign, values[-2:]))
+        if is_settled and (look_right or not any(map(_is_latitude, values))):
+            held = fields if len(rest) == len(fields) else "TQU"
+            return [rest[held.index(field)] for field in fields]
     raise InputError(
         f"cannot tell which columns of {data.path} hold {fields}: it has {data.listing}. "
         "Check `fields`, or set `columns` to their names or to their numbers from 0."
@@ -114,6 +117,12 @@ def _changes_sign(values: Array) -> bool:
     """Tell whether a column can be Q or U: it has both signs, or is left empty."""
     seen = values[np.abs(values) < 1e17]
     return not seen.any() or bool(seen.min() < 0 < seen.max())
+
+
+def _is_latitude(values: Array) -> bool:
+    """Tell whether a column has one value for each ring of pixels."""
+    nside = healpix_nside(len(values))
+    return nside is not None and len(np.unique(values)) == 4 * nside - 1
 
 
 def _look_like_a_sky(columns: list[Array]) -> bool:
@@ -151,9 +160,14 @@ def _stokes_of_extensions(tables: Sequence[Columns], fields: str) -> str | None:
     return "TQU" if len(tables) == 3 and is_cut_sky and is_polarised else None
 
 
+def _not_ancillary(data: Columns) -> list[int]:
+    ancillary = data.matching(_ANCILLARY)
+    return [index for index in data.candidates if index not in ancillary]
+
+
 def _signal(data: Columns) -> int | None:
     """Return the one column that is a map of the sky."""
-    found = [index for index in data.candidates if index not in data.matching(_ANCILLARY)]
+    found = _not_ancillary(data)
     return found[0] if len(found) == 1 else None
 
 

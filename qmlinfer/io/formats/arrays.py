@@ -12,6 +12,7 @@ from tokenize import TokenError
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ..._types import Array
 from ...errors import InputError
@@ -97,6 +98,25 @@ def npz_array(path: Path, name: str) -> Array:
         require_room(path, 3 * archive.getinfo(f"{name}.npy").file_size)
         with archive.open(f"{name}.npy") as file:
             return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def read_sparse(path: Path) -> Any:
+    """Return the matrix that ``scipy.sparse.save_npz`` wrote, with its indices checked."""
+    shape, dtype = npz_members(path)["data"]
+    if dtype.kind not in "biuf":
+        raise InputError(f"{path} holds values of type {dtype}. Save a matrix of real numbers.")
+    # Values and indices, as read, in double precision, and reordered by rows and by columns.
+    require_room(path, 48 * math.prod(shape))
+    try:
+        matrix = scipy.sparse.load_npz(path)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+    except (*_ZIP_DAMAGE, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{path} is not a sound sparse matrix ({error}). Copy it again, or write it with "
+            "scipy.sparse.save_npz."
+        ) from error
+    return matrix
 
 
 @contextmanager

@@ -212,8 +212,9 @@ def _scales(
     data: Columns, chosen: list[int], unit: str | None, frequency: float | None, override: bool
 ) -> tuple[Array, str]:
     """Return the uK in one unit of each chosen column, and a note that says so."""
-    units = [column_unit(data, index, unit, override) for index in chosen]
-    for index, found in zip(chosen, units, strict=True):
+    units = []
+    for index in chosen:
+        found = column_unit(data, index, unit, override)
         if found is None:
             raise InputError(
                 f"{data.path} does not state the unit of column {data.label(index)}. "
@@ -224,6 +225,7 @@ def _scales(
                 f"column {data.label(index)} of {data.path} is in {found}, so it is no "
                 "temperature. Set `columns` to the map's own."
             )
+        units.append(found)
     try:
         scales = np.array([found.in_microkelvin(frequency) for found in units])
     except InputError as error:

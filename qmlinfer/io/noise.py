@@ -187,7 +187,7 @@ def _inverted(weights: Terms) -> Terms:
     if coupled:
         zero = np.zeros_like(weights[0, 0])
         rows = [[weights.get((min(a, b), max(a, b)), zero) for b in coupled] for a in coupled]
-        blocks = np.nan_to_num(np.transpose(rows))
+        blocks: Array = np.nan_to_num(np.transpose(rows))
         spectrum = np.linalg.eigvalsh(blocks)
         seen = spectrum[:, 0] > _LEAST_WEIGHT * np.abs(spectrum[:, -1])
         blocks[seen] = np.linalg.inv(blocks[seen])

@@ -37,7 +37,7 @@ def test_spectra_and_beams(tmp_path):
 def test_saved_results(tmp_path):
     path = tmp_path / "r.h5"
     compress(Observation(sky()[0], noise=WhiteNoise(30)), CL, lmax=8).save(path)
-    assert_says(path, "compression, format version 1", "TT, l = 2..8", "engine = ")
+    assert_says(path, "compression, format version 2", "TT, l = 2..8", "engine = ")
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 99
     with pytest.raises(InputError, match="Upgrade"):

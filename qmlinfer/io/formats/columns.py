@@ -193,11 +193,11 @@ def open_columns(path: Path, hdu: Hdu | None = None) -> Iterator[list[Columns]]:
 def as_columns(part: Part) -> Columns:
     """Return a part with each of its arrays laid out as one or more columns."""
     columns = [column for stored in part.arrays for column in _lay_out(part, stored)]
-    return Columns(**vars(part) | {"arrays": columns})
+    return replace(Columns(**vars(part)), arrays=columns)
 
 
 def _text_part(path: Path) -> Part:
-    table = read_table(path)
+    table = read_table(path, allow_words=True)
     unit = unit_in_text(table.header)
     columns = [
         Stored(name, unit, values.shape, values.view, table.words.get(index))

@@ -43,8 +43,11 @@ class Table:
     words: dict[int, str] = field(default_factory=dict)
 
 
-def read_table(path: Path) -> Table:
-    """Read a table separated by spaces, tabs, commas or semicolons."""
+def read_table(path: Path, *, allow_words: bool = False) -> Table:
+    """Read a table separated by spaces, tabs, commas or semicolons.
+
+    A column of words is refused, like any cell that is not a number, unless `allow_words`.
+    """
     above, rows = _split(path)
     separator = _separator(next(iter(rows.values())))
     columns = _columns(path, rows, separator)
@@ -61,7 +64,7 @@ def read_table(path: Path) -> Table:
                 "Write it as 1234.5 or 1.2345e3, or start the line with #."
             )
             spoilt = any(_SPOILT.fullmatch(cells[row]) for row in bad)
-            if spoilt or len(bad) < 2 or 2 * len(bad) <= len(cells):
+            if not allow_words or spoilt or len(bad) < 2 or 2 * len(bad) <= len(cells):
                 raise InputError(words[index]) from None
     numeric = [cells for index, cells in enumerate(columns) if index not in words]
     _check_commas(path, numeric, line_numbers)

@@ -2,6 +2,7 @@
 
 import signal
 import time
+import warnings
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from io import StringIO
 
@@ -32,6 +33,8 @@ def _command_uses_ranks() -> bool:
 
 def _serve() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # as rank 0 does
+    # Rank 0 has the same warnings about the environment, and is sent those of the tasks.
+    warnings.showwarning = lambda *_, **__: None
     try:
         join_ranks()
     except InputError:

@@ -99,6 +99,10 @@ def _join() -> Ranks:
             f"this is one of {launched_ranks()} MPI ranks, but mpi4py does not load ({error}). "
             "Install qmlinfer[mpi], or run without mpiexec."
         ) from error
+    if not MPI.Is_initialized():
+        raise InputError(
+            "mpi4py was told not to start MPI. Unset MPI4PY_RC_INITIALIZE, or call MPI.Init first."
+        )
     if MPI.COMM_WORLD.size == 1:
         raise InputError(
             f"{launched_ranks()} ranks were launched, but mpi4py sees one. Use the mpiexec of "

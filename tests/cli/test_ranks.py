@@ -34,6 +34,13 @@ def test_two_ranks_say_it_once(args, status, message):
 
 
 @pytest.mark.slow
+def test_two_ranks_warn_of_the_environment_once(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "many")
+    done = on_two_ranks(*PROGRAM, "compress", "sky.yaml", "--dry-run")
+    assert (done.returncode, done.stderr.count("'many' is ignored")) == (0, 1), done.stderr
+
+
+@pytest.mark.slow
 def test_two_ranks_without_mpi4py_say_so_once():
     script = "import sys; sys.modules['mpi4py'] = None; from qmlinfer.cli import main; main()"
     done = on_two_ranks(sys.executable, "-c", script, "run", "sky.yaml")

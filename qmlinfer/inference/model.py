@@ -1,5 +1,6 @@
 """A theory with its priors."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
@@ -13,9 +14,11 @@ from numpy.typing import ArrayLike
 from .._types import Array
 from ..errors import InputError
 from ..parallel import Executor
+from ..sky.arrays import as_floats, as_number
 from ..sky.spectra import SPECTRA
 from ..storage import fingerprint
-from ..theory.base import Function, Prediction, RejectedError, Theory, require_known
+from ..theory.base import Function, Prediction, RejectedError, Theory, require_finite, require_known
+from .accuracy import Accuracy
 from .priors import Normal, Prior, Uniform
 
 # A theory that takes longer than this, in seconds a point, goes to the workers and is spared calls.
@@ -41,7 +44,13 @@ class Model:
         The free parameters, in the order of every vector, and their priors.
     reference
         A value for every named parameter, free or fixed.
+    accuracy
+        The numerical accuracy of the theory, or None if it is exact.
+    trusted
+        Whether fits take the theory as it is, and look into neither its accuracy nor its gaps.
     """
+
+    trusted = False
 
     def __init__(
         self,
@@ -64,7 +73,12 @@ class Model:
             for name, value in params.items()
         }
         self.theory = theory.prepared(self.reference, self.names)
+        self.accuracy = Accuracy(theory.level) if theory.finest else None
         self._labels = {**theory.labels, **(labels or {})}
+        self._ranges = {
+            name: _range(name, prior, theory.limits.get(name))
+            for name, prior in self.priors.items()
+        }
 
     @property
     def slow(self) -> bool:
@@ -73,8 +87,8 @@ class Model:
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """The limits of each prior, infinite where it has none."""
-        return {name: (prior.min, prior.max) for name, prior in self.priors.items()}
+        """The limits of each prior, or the theory's if tighter; infinite where there are none."""
+        return dict(self._ranges)
 
     @property
     def bounds(self) -> Array:
@@ -86,6 +100,21 @@ class Model:
         """The rough standard deviation of each prior, shape (ndim,)."""
         return np.array([prior.width for prior in self.priors.values()])
 
+    def at_accuracy(self, accuracy: Accuracy | None) -> "Model":
+        """Return the model with its theory as accurate as a fit chose: give `Fit.accuracy`."""
+        if accuracy is None or self.accuracy is None:
+            return self
+        model = copy.copy(self)
+        anchor = {name: accuracy.anchor.get(name, self.reference[name]) for name in self.names}
+        model.theory = self.theory.anchored(accuracy.level, anchor)
+        model.accuracy = Accuracy(accuracy.level, accuracy.anchor)  # other data, another error
+        return model
+
+    def allows(self, points: Array) -> Array:
+        """Return false for the points, shape (n, ndim), that a plain rule of the theory rejects."""
+        params = self.reference | dict(zip(self.names, points.T, strict=True))
+        return np.broadcast_to(self.theory.allows(params), len(points))
+
     def label(self, name: str) -> str:
         """Return the LaTeX label of a free or derived parameter."""
         return self._labels.get(name, name.replace("_", r"\_"))
@@ -95,7 +124,7 @@ class Model:
         if not self.names:
             raise InputError("no parameter is free: give at least one a prior.")
         require_known(params or {}, self.reference, "the model")
-        values = {**self.reference, **(params or {})}
+        values = self.reference | _numbers(params)
         for name, value in self.reference.items():
             if name not in self.priors and values[name] != value:
                 raise InputError(f"{name} is fixed at {value}, so it cannot be {values[name]}.")
@@ -105,11 +134,11 @@ class Model:
 
     def params(self, point: ArrayLike) -> dict[str, float]:
         """Return a vector of the free parameters as a dict."""
-        return dict(zip(self.names, np.asarray(point, dtype=float).tolist(), strict=True))
+        return dict(zip(self.names, as_floats(point, "the point").tolist(), strict=True))
 
     def log_prior(self, points: ArrayLike) -> Array:
         """Return the normalised log prior of points of shape (..., ndim)."""
-        points = np.asarray(points, dtype=float)
+        points = as_floats(points, "the points")
         if points.shape[-1:] != (len(self.names),):
             raise InputError(
                 f"a point holds the {len(self.names)} free parameters ({', '.join(self.names)}), "
@@ -120,14 +149,13 @@ class Model:
 
     def spectra(self, params: Mapping[str, float] | None, lmax: int) -> dict[str, Array]:
         """Return C_l in uK^2 for l = 0..lmax. Missing `params` take their reference values."""
-        values = self.reference | {name: float(value) for name, value in (params or {}).items()}
+        values = self.reference | _numbers(params)
         if isinstance(self.theory, Function):
             require_known(values, self.reference, "the model")
         self.theory.check(values)
         try:
             result = self.theory.compute(values, int(lmax))
-            if not all(np.isfinite(value).all() for value in result.values()):
-                raise RejectedError("the result is not finite")
+            require_finite(result)
         except RejectedError as error:
             where = ", ".join(f"{name} = {value:g}" for name, value in values.items())
             raise RejectedError(
@@ -137,6 +165,7 @@ class Model:
 
     def predict(self, points: Array, lmax: int, executor: Executor | None = None) -> Prediction:
         """Return the theory at `points`, shape (n, ndim), through the workers if it is slow."""
+        points = as_floats(points, "the points")
         if not self.theory.batched:
             return self.gather(list(self.evaluate(points, lmax, executor)))
         params = self.reference | dict(zip(self.names, points.T, strict=True))
@@ -146,9 +175,12 @@ class Model:
         self, points: Array, lmax: int, executor: Executor | None = None
     ) -> Iterator[dict[str, Any]]:
         """Yield the theory's result at each point as it comes in: empty, if it is rejected."""
-        runner = executor if executor and self.slow and len(points) > 1 else Executor()
         params = [self.reference | self.params(point) for point in points]
-        return runner.map(partial(_attempt, self.theory, lmax), params)
+        if executor and self.slow and len(points) > 1:
+            self.theory.warm_up(self.reference, lmax)
+        else:
+            executor = Executor()
+        return executor.map(partial(_attempt, self.theory, lmax), params)
 
     def gather(self, results: list[dict[str, Any]]) -> Prediction:
         """Stack results of `evaluate`."""
@@ -163,7 +195,8 @@ class Model:
         theory: Any = self.theory.describe()
         if theory is None:
             # A function is known by its values, in single precision to forgive rounding.
-            start, (low, high) = self.vector(), self.bounds
+            start = self.vector()
+            low, high = self.bounds
             away = np.where(high - start > start - low, 0.1, -0.1) * self.widths
             spectra, derived, _ = self.predict(start + np.outer([0, 0.5, 1], away), lmax)
             theory = {name: value.astype(np.float32) for name, value in (spectra | derived).items()}
@@ -178,10 +211,27 @@ class Model:
 
 
 def _attempt(theory: Theory, lmax: int, params: dict[str, float]) -> dict[str, Any]:
+    if any(map(math.isnan, params.values())):  # as a masked value is
+        return {}
     try:
         return theory.compute(params, lmax)
     except RejectedError:
         return {}
+
+
+def _numbers(params: Mapping[str, float] | None) -> dict[str, float]:
+    values = {name: as_number(value, name) for name, value in (params or {}).items()}
+    for name, value in values.items():
+        if not math.isfinite(value):
+            raise InputError(f"{name} must be a finite number, not {value}.")
+    return values
+
+
+def _range(name: str, prior: Prior, limits: tuple[float, float] | None) -> tuple[float, float]:
+    low, high = limits or (-math.inf, math.inf)
+    if prior.max <= low or prior.min >= high:
+        raise InputError(f"{name} has a meaning only from {low:g} to {high:g}: move its {prior}.")
+    return max(low, prior.min), min(high, prior.max)
 
 
 def _reference(name: str, value: Any, usual: float | None) -> float:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._types import Array
 from ..estimator.result import Compression
 from ..parallel import Executor
+from ..sky.arrays import as_floats
 from ..theory.base import Prediction
 from .likelihoods.base import Likelihood, as_likelihood, require_overlap
 from .model import Model
@@ -43,8 +44,10 @@ class Posterior:
         *,
         executor: Executor | None = None,
     ) -> None:
-        self.likelihood, self.model = as_likelihood(likelihood), model
-        self.names, self.rejected = model.names, 0
+        self.likelihood = as_likelihood(likelihood)
+        self.model = model
+        self.names = model.names
+        self.rejected = 0
         self.predict: Callable[[Array], Prediction] = partial(
             model.predict, lmax=self.likelihood.lmax, executor=executor
         )
@@ -54,9 +57,11 @@ class Posterior:
 
     def with_derived(self, points: ArrayLike) -> tuple[Any, dict[str, Array]]:
         """Return the log posterior and the derived parameters, which are NaN where it is -inf."""
-        points = np.asarray(points, dtype=float)
-        shape, total = points.shape[:-1], self.model.log_prior(points).ravel()
-        inside, derived = np.flatnonzero(np.isfinite(total)), {}
+        points = as_floats(points, "the points")
+        shape = points.shape[:-1]
+        total = self.model.log_prior(points).ravel()
+        inside = np.flatnonzero(np.isfinite(total))
+        derived = {}
         if inside.size:
             prediction = self.predict(points.reshape(len(total), -1)[inside])
             values = log_likelihood(self.likelihood, prediction)

@@ -5,10 +5,11 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtri_exp
 
 from .._types import Array
 from ..errors import InputError
+from ..sky.arrays import as_floats
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class Uniform:
     def log_density(self, x: ArrayLike) -> Array:
         """Return the logarithm of the normalised density."""
         return np.where(_inside(self, x), -math.log(self.max - self.min), -np.inf)
+
+    def quantile(self, share: Array) -> Array:
+        """Return the values below which these shares of the prior lie."""
+        return self.min + share * (self.max - self.min)
 
 
 @dataclass(frozen=True)
@@ -57,19 +62,35 @@ class Normal:
 
     def log_density(self, x: ArrayLike) -> Array:
         """Return the logarithm of the normalised density."""
-        low, high = (self.min - self.loc) / self.scale, (self.max - self.loc) / self.scale
-        # The mass is measured in the lower tail, where it keeps its digits.
-        low, high = log_ndtr([-high, -low] if low > 0 else [low, high])
-        norm = high + math.log1p(-math.exp(low - high)) + math.log(self.scale * math.tau**0.5)
-        z = (np.asarray(x) - self.loc) / self.scale
-        return np.where(_inside(self, x), -(z**2) / 2 - norm, -np.inf)
+        _, below, above = self._tails()
+        log_mass = above + math.log1p(-math.exp(below - above))
+        log_norm = log_mass + math.log(self.scale * math.tau**0.5)
+        z = (as_floats(x, "the parameter") - self.loc) / self.scale
+        return np.where(_inside(self, x), -(z**2) / 2 - log_norm, -np.inf)
+
+    def quantile(self, share: Array) -> Array:
+        """Return the values below which these shares of the prior lie."""
+        sign, below, above = self._tails()
+        share = share if sign > 0 else 1 - share
+        log_mass = above + np.log(share + (1 - share) * math.exp(below - above))
+        return np.asarray(self.loc + sign * self.scale * ndtri_exp(log_mass))
+
+    def _tails(self) -> tuple[int, float, float]:
+        """Return a sign, and the log of the uncut mass below each limit of sign * x.
+
+        The sign puts the limits in the lower tail, where the mass keeps its digits.
+        """
+        sign = -1 if self.min > self.loc else 1
+        limits = sign * (np.array([self.min, self.max]) - self.loc) / self.scale
+        below, above = log_ndtr(np.sort(limits))
+        return sign, below, above
 
 
 Prior = Uniform | Normal
 
 
 def _inside(prior: Prior, x: ArrayLike) -> Array:
-    x = np.asarray(x)
+    x = as_floats(x, "the parameter")
     return (x >= prior.min) & (x <= prior.max)
 
 

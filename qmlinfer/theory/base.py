@@ -10,6 +10,7 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
+from ..sky.arrays import as_floats
 from ..sky.spectra import SPECTRA
 
 
@@ -39,12 +40,19 @@ class Theory(ABC):
         Whether `compute` takes arrays of parameters.
     defaults, labels
         The usual value and the LaTeX label of each parameter that has one.
+    limits
+        The range outside which a parameter has no meaning, for each that has one.
+    level, finest
+        The level of numerical accuracy in use, and the highest. Both are 0 for an exact theory.
     """
 
     seconds = 0.0
     batched = False
     defaults: Mapping[str, float] = {}
     labels: Mapping[str, str] = {}
+    limits: Mapping[str, tuple[float, float]] = {}
+    level = 0
+    finest = 0
 
     @abstractmethod
     def compute(self, params: Mapping[str, Any], lmax: int) -> dict[str, Any]:
@@ -66,6 +74,38 @@ class Theory(ABC):
         """Return all that fixes the theory's results, or None if only calling it can tell."""
         return None
 
+    def warm_up(self, params: Mapping[str, float], lmax: int) -> None:  # noqa: B027
+        """Do the work that all points share, before the theory is copied to the workers."""
+
+    def allows(self, params: Mapping[str, Any]) -> Any:
+        """Return false where a plain rule rejects the parameters, which may be arrays."""
+        return True
+
+    @property
+    def screenings(self) -> int:
+        """How many points it is reasonable to `screen`, in a first search for rejected regions."""
+        return 20 if self.seconds < 0.05 else 8
+
+    def screen(self, params: Mapping[str, float], lmax: int) -> None:
+        """Raise `RejectedError` if the theory rejects this point, as cheaply as can be."""
+        require_finite(self.compute(params, lmax))
+
+    def anchored(self, level: int, anchor: Mapping[str, float]) -> "Theory":
+        """Return the theory at a level of accuracy, which holds best near the `anchor`."""
+        return self
+
+    def held_back(self, level: int, lmax: int) -> list[str]:
+        """Return the user's settings that keep the theory from reaching a level of accuracy."""
+        return []
+
+    def yardstick(self, params: Mapping[str, float], lmax: int, level: int) -> dict[str, Any]:
+        """Return the result at the full accuracy of a level, whatever holds the theory back."""
+        return self.compute(params, lmax)
+
+    def error_bound(self, level: int, lmax: int, *, anchored: bool) -> dict[str, Array]:
+        """Return the fractional error to be feared in each C_l, at the anchor or anywhere."""
+        return {}
+
 
 class Function(Theory):
     """A user's function from a dict of parameters to a dict of spectra.
@@ -86,8 +126,8 @@ class Function(Theory):
         """Any name may be the function's."""
 
     def compute(self, params: Mapping[str, Any], lmax: int) -> dict[str, Any]:
-        given, start = _Parameters(params), time.perf_counter()
-        result = self.function(given)
+        start = time.perf_counter()
+        result = self.function(_Parameters(params))
         if result is None:
             raise RejectedError("the function returned None")
         self._timings = [*self._timings, time.perf_counter() - start][:3]
@@ -106,7 +146,7 @@ class _Parameters(dict[str, float]):
 
 
 def _checked(name: str, value: Any, lmax: int) -> Array:
-    array = np.array(value, dtype=float)
+    array = np.array(as_floats(value, f"the theory's {name}", "uK2" if name in SPECTRA else "any"))
     if name not in SPECTRA and array.ndim == 0 and str(name).isidentifier():
         return array
     if name not in SPECTRA or array.ndim != 1:
@@ -122,6 +162,12 @@ def _checked(name: str, value: Any, lmax: int) -> Array:
     # Dividing D_l by l (l + 1) leaves NaN at l = 0, which is no reason to reject a point.
     array[:2] = np.nan_to_num(array[:2], posinf=0, neginf=0)
     return array[: lmax + 1]
+
+
+def require_finite(result: Mapping[str, Any]) -> None:
+    """Reject a theory's result if any of it is not a number."""
+    if not all(np.isfinite(value).all() for value in result.values()):
+        raise RejectedError("the result is not finite")
 
 
 def require_known(

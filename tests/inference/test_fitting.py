@@ -57,8 +57,12 @@ def test_the_fit_steps_round_rejected_points_and_says_if_they_block_it():
         return toys.linear_problem(lambda p: toys.linear(p) if p["a"] > limit else None)
 
     free = qmlinfer.fit(*fenced(0))
-    assert qmlinfer.fit(*fenced(free.best_fit["a"] - 1e-5)).sigma == pytest.approx(free.sigma)
-    with pytest.warns(QMLWarning, match="fit did not converge"):
+    with pytest.warns(QMLWarning, match="rejects about 3.% of the priors.*returned None"):
+        assert qmlinfer.fit(*fenced(free.best_fit["a"] - 1e-5)).sigma == pytest.approx(free.sigma)
+    with (
+        pytest.warns(QMLWarning, match="the theory rejects"),
+        pytest.warns(QMLWarning, match="fit did not converge"),
+    ):
         assert not qmlinfer.fit(*fenced(1.3)).converged
     with pytest.raises(InputError, match=r"rejects a = 1\.5"):
         qmlinfer.fit(*fenced(2))

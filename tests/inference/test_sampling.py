@@ -100,7 +100,8 @@ def test_a_surrogate_built_in_the_wrong_place_follows_the_chain():
         return toys.linear({"a": np.sinh(p["a"]), "b": np.tanh(p["b"])})
 
     compression, model = toys.linear_problem(theory)
-    wrong = qmlinfer.fit(compression.with_y(1.8 * compression.y), model)
+    with pytest.warns(QMLWarning, match="the fit is poor"):
+        wrong = qmlinfer.fit(compression.with_y(1.8 * compression.y), model)
     with pytest.warns(QMLWarning, match="from the fiducial"):
         chain = qmlinfer.sample(compression, model, start=wrong, surrogate=True, **QUICK)
     assert chain.diagnostics["surrogate_failures"]
@@ -125,7 +126,10 @@ def test_a_theory_that_no_polynomial_fits_is_sampled_directly():
 
 def test_rejected_points_are_counted_and_never_enter_the_chain():
     problem = toys.linear_problem(lambda p: toys.linear(p) if p["b"] < 0.1 else None)
-    with pytest.warns(QMLWarning, match="rejects points that the surrogate allows"):
+    with (
+        pytest.warns(QMLWarning, match="rejects about 4.% of the priors"),
+        pytest.warns(QMLWarning, match="rejects points that the surrogate allows"),
+    ):
         chain = qmlinfer.sample(*problem, surrogate=True, **QUICK)
     assert chain["b"].max() < 0.1
     assert chain.diagnostics["rejected"] > 100

@@ -1,5 +1,6 @@
 """Simulated skies for an estimator, each compressed as a real one would be."""
 
+import copy
 import logging
 import warnings
 from collections.abc import Iterator, Mapping
@@ -50,6 +51,9 @@ class Skies:
         """Return one sky's compression at its own best fit, and whether that converged."""
         index, first = task
         sky = _OneSky(self.estimator, self.maps(range(index, index + 1)))
+        # The sky was drawn from this very theory, so its numerical error biases nothing.
+        model = copy.copy(model)
+        model.trusted = True
         with _quiet():
             found = rounds.fit(sky, model, start=truth, compression=first, select=select)
         return found.compression, found.converged

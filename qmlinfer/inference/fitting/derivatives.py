@@ -1,7 +1,9 @@
 """Spectra and their derivatives, from as few calls of the theory as possible."""
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Mapping
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +11,66 @@ from ..._types import Array
 from ...errors import InputError
 from ...parallel import Executor
 from ...sky.spectra import SPECTRA, stack_spectra
+from ..likelihoods.base import ChiSquared, require_overlap
 from ..model import Model
+from .covariance import parameter_covariance, prior_terms
+from .rejections import cause
+
+logger = logging.getLogger(__name__)
+
+_MULTIPLES = np.array([1, -1, 2, -2, 3, -3, 4, -4])  # of a step, in the order of their use
+# The noise allowed in a derivative, as a share of the part that no other parameter can mimic.
+# It adds its square to the Fisher matrix, so errors come out about 1% small.
+_NOISE = 0.15
+
+
+class Stencil(NamedTuple):
+    """A step in one parameter, and how many points besides the centre give the derivative."""
+
+    step: float
+    count: int
+
+
+class Difference(NamedTuple):
+    """The polynomial through a stencil's spectra.
+
+    Attributes
+    ----------
+    slope
+        Its derivative at the centre.
+    ripple
+        Its highest term, scaled so that if it is all noise it is that of one call of the theory.
+    gain
+        The noise of the slope over that of one call.
+    """
+
+    stencil: Stencil
+    slope: Array
+    ripple: Array
+    gain: float
+
+
+class Linearised(NamedTuple):
+    """The theory about a point.
+
+    Attributes
+    ----------
+    spectra, slopes
+        The spectra, and their derivatives along a first axis of length ndim.
+    jacobian
+        The derivatives of the whitened mean of y, shape (dof, ndim).
+    steps, noise
+        The step in each parameter, and the theory's noise in sigma if any step had to allow for it.
+    blurred
+        The parameters whose derivatives are noisy at every step.
+    """
+
+    spectra: Array
+    slopes: Array
+    jacobian: Array
+    steps: Array
+    noise: float
+    blurred: list[str]
 
 
 class Derivatives:
@@ -22,7 +83,9 @@ class Derivatives:
     """
 
     def __init__(self, model: Model, lmax: int, executor: Executor | None) -> None:
-        self.model, self.lmax, self.executor = model, lmax, executor
+        self.model = model
+        self.lmax = lmax
+        self.executor = executor
         self.names: list[str] = []
         self._known: dict[bytes, Array | None] = {}
 
@@ -37,35 +100,131 @@ class Derivatives:
             self._known.update({key: stacked[i] if valid[i] else None for i, key in enumerate(new)})
         return [self._known[point.tobytes()] for point in points]
 
-    def at(self, point: Array, *, rough: bool = False) -> tuple[Array, Array]:
-        """Return the spectra, and their derivatives along a first axis of length ndim.
-
-        They are of second order, also at a prior's edge; if `rough`, of first at half the cost.
-        """
-        order, (low, high) = 1 if rough else 2, self.model.bounds
-        choices = []
-        for i, (name, width) in enumerate(zip(self.model.names, self.model.widths, strict=True)):
-            step = min(self.model.theory.step(name, point[i], width), (high[i] - low[i]) / 5)
-            stencil = point + np.outer([1, -1, 2, -2], step * np.eye(len(point))[i])
-            choices.append([p for p in stencil if low[i] <= p[i] <= high[i]])
-        centre = self.values([point, *(p for near in choices for p in near[:order])])[0]
-        if centre is None:
+    def value(self, point: Array) -> Array:
+        """Return the spectra at a point that the theory must not reject."""
+        if (stacked := self.values([point])[0]) is None:
             self.model.spectra(self.model.params(point), self.lmax)  # raises, with the reason
             raise InputError(f"the theory sometimes rejects {self.model.params(point)}.")
-
-        slopes = []
-        for i, near in enumerate(choices):
-            usable = ((p[i] - point[i], v) for p in near if (v := self.values([p])[0]) is not None)
-            secants = [(h, (v - centre) / h) for h, v in islice(usable, order)]
-            if not secants:
-                raise InputError(
-                    f"the theory rejects every step in {self.model.names[i]} away from "
-                    f"{self.model.params(point)}. Start elsewhere, or narrow the prior."
-                )
-            (a, first), (b, second) = secants[0], secants[-1]
-            slopes.append(first if a == b else (b * first - a * second) / (b - a))
-        return centre, np.array(slopes)
+        return stacked
 
     def spectra(self, stacked: Array) -> dict[str, Array]:
         """Return an array of shape (..., 6, lmax + 1) as named spectra."""
         return {name: stacked[..., SPECTRA.index(name), :] for name in self.names}
+
+    def whiten(self, likelihood: ChiSquared, stacked: Array) -> Array:
+        """Return the whitened mean of y for spectra, or a change in them: shape (dof, ...)."""
+        return likelihood.design @ likelihood.compression.vector(self.spectra(stacked)).T
+
+    def at(self, point: Array, likelihood: ChiSquared, *, rough: bool = False) -> Linearised:
+        """Return the spectra and their derivatives, with steps that stand above the theory's noise.
+
+        They are of second order, also at a prior's edge; if `rough`, of first at half the cost.
+        """
+        model = self.model
+        low, high = model.bounds
+        usual = map(model.theory.step, model.names, point, model.widths)
+        steps = np.minimum(list(usual), (high - low) / 5)
+        stencils = {i: Stencil(step, 1 if rough else 2) for i, step in enumerate(steps)}
+        found = self._differences(point, stencils)
+        require_overlap(likelihood.compression, self.spectra(self.value(point)))
+        blurred = [] if rough else self._outgrow_noise(point, likelihood, found)
+
+        slopes = np.array([each.slope for each in found.values()])
+        used = np.array([each.stencil.step for each in found.values()])
+        noisy = [i for i in found if used[i] > steps[i] or i in blurred]
+        noise = max((self._size(likelihood, found[i].ripple) for i in noisy), default=0.0)
+        for i in noisy:
+            logger.debug("The theory's noise needs a step of %.2g in %s", used[i], model.names[i])
+        jacobian = self.whiten(likelihood, slopes)
+        names = [model.names[i] for i in blurred]
+        return Linearised(self.value(point), slopes, jacobian, used, noise, names)
+
+    def _outgrow_noise(
+        self, point: Array, likelihood: ChiSquared, found: dict[int, Difference]
+    ) -> list[int]:
+        """Better the differences `found` until noise matters in none; return any where it does."""
+        model = self.model
+        low, high = model.bounds
+        longest = np.minimum(model.widths, (high - low) / 5)
+        weights = prior_terms(model, point)[1]
+        settled: set[int] = set()
+        while True:
+            # Noise makes the errors look small, so they are worked out afresh each time.
+            jacobian = self.whiten(likelihood, np.array([each.slope for each in found.values()]))
+            sigma = np.sqrt(np.diag(parameter_covariance(jacobian, weights)))
+            sigma = np.minimum(sigma, model.widths)
+            noise = {i: self._slope_noise(likelihood, each) for i, each in found.items()}
+            excess = {i: noise[i] * sigma[i] / _NOISE for i in found}
+            wanted = {
+                i: _next_stencil(found[i].stencil, excess[i], longest[i])
+                for i in found.keys() - settled
+                if excess[i] > 1
+            }
+            if not wanted:
+                return [i for i in found if 2 < excess[i] < np.inf]
+            for i, new in self._differences(point, wanted).items():
+                old = found[i].stencil
+                # A longer step tames noise, but only shows more of a true curve.
+                tamed = self._slope_noise(likelihood, new) <= 0.8 * noise[i]
+                if new.stencil != old and (tamed or new.stencil.step == old.step):
+                    found[i] = new
+                else:
+                    settled.add(i)
+
+    def _slope_noise(self, likelihood: ChiSquared, difference: Difference) -> float:
+        """Return the most noise there can be in a slope, in sigma for a unit of the parameter."""
+        if not difference.slope.any():  # the step may be lost in the theory's rounding
+            return np.inf
+        return self._size(likelihood, difference.ripple) * difference.gain
+
+    def _size(self, likelihood: ChiSquared, change: Array) -> float:
+        return float(np.linalg.norm(self.whiten(likelihood, change)))
+
+    def _differences(self, point: Array, stencils: Mapping[int, Stencil]) -> dict[int, Difference]:
+        """Return the difference in each parameter that has a stencil, by its index."""
+        low, high = self.model.bounds
+        choices = {}
+        for i, stencil in stencils.items():
+            near = point + np.outer(_MULTIPLES * stencil.step, np.eye(len(point))[i])
+            choices[i] = near[(low[i] <= near[:, i]) & (near[:, i] <= high[i])]
+        # One batch keeps all the workers busy.
+        self.values([point, *(p for i in stencils for p in choices[i][: stencils[i].count])])
+        return {i: self._difference(point, i, stencils[i], choices[i]) for i in stencils}
+
+    def _difference(self, point: Array, i: int, stencil: Stencil, choices: Array) -> Difference:
+        centre = self.value(point)
+        accepted = (p for p in choices if self.values([p])[0] is not None)
+        used = list(islice(accepted, stencil.count))
+        if not used:
+            raise InputError(
+                f"the theory rejects every step in {self.model.names[i]} away from "
+                f"{self.model.params(point)} ({cause(self.model, choices[0], self.lmax)}). "
+                "Start elsewhere, or narrow the prior."
+            )
+        offsets = np.array([0, *(p[i] - point[i] for p in used)]) / stencil.step
+        changes = np.array([self.value(p) - centre for p in used])
+        # Row k turns the values into the polynomial's coefficient of offset^k.
+        weights = np.linalg.inv(np.vander(offsets, increasing=True))
+        slope = np.tensordot(weights[1, 1:], changes, 1) / stencil.step
+        ripple = np.tensordot(weights[-1, 1:], changes, 1) / np.linalg.norm(weights[-1])
+        gain = float(np.linalg.norm(weights[1])) / stencil.step
+        # Two points show no noise.
+        return Difference(stencil, slope, ripple * (len(used) > 1), gain)
+
+
+def noise_doubts(blurred: list[str]) -> list[str]:
+    """Return a message for each parameter whose derivative no step could free from noise."""
+    return [
+        f"the theory is not smooth in {name}, and its noise may make the Fisher errors too small. "
+        "Raise the theory's accuracy, or take the errors from a chain."
+        for name in blurred
+    ]
+
+
+def _next_stencil(stencil: Stencil, excess: float, longest: float) -> Stencil:
+    """Return what to try next, for a slope that may have `excess` times too much noise."""
+    if stencil.count < 4:  # three points cannot tell noise from curvature, but five can
+        return Stencil(stencil.step, 4)
+    # Powers of two let later rounds find the same points, already computed.
+    factor = 2 ** np.ceil(np.log2(min(excess, 8)))
+    return Stencil(max(min(factor * stencil.step, longest), stencil.step), 4)

@@ -14,8 +14,8 @@ from ...parallel import Executor
 from ..likelihoods.base import ChiSquared
 from ..model import Model
 from ..records import Limits, as_table, with_error
-from .derivatives import Derivatives
-from .least_squares import parameter_covariance, prior_terms, whitened_jacobian
+from .covariance import parameter_covariance, prior_terms
+from .derivatives import Derivatives, noise_doubts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,11 +84,14 @@ def forecast(
     executor
         Shares out the calls of a slow theory.
     """
-    point, source = model.vector(at), Derivatives(model, data.lmax_signal, executor)
-    stacked, slopes = source.at(point)
-    compression = data.compress(source.spectra(stacked)) if isinstance(data, Estimator) else data
-    likelihood = ChiSquared(compression.select(**select) if select else compression)
-    jacobian = whitened_jacobian(likelihood, source, slopes)
+    point = model.vector(at)
+    source = Derivatives(model, data.lmax_signal, executor)
+    if isinstance(data, Estimator):
+        data = data.compress(source.spectra(source.value(point)))
+    local = source.at(point, ChiSquared(data.select(**select) if select else data))
+    jacobian = local.jacobian
+    for doubt in noise_doubts(local.blurred):
+        warn(doubt)
     result = Forecast(
         names=model.names,
         labels=[model.label(name) for name in model.names],

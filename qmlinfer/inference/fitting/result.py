@@ -10,9 +10,10 @@ import numpy as np
 from ..._types import Array, StrPath
 from ...estimator.result import Compression
 from ...storage import write_text
+from ..accuracy import Accuracy, stored_accuracy
 from ..records import as_table, limits_from_json, limits_to_json, read_json, with_error
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +54,10 @@ class Fit:
         The last compression: the rows that were fitted, and all of them. A file holds neither.
     identity
         Digests of what was fitted.
+    accuracy
+        The theory's level of accuracy and its `error` in sigma; None if the theory is exact.
+    doubts
+        What is amiss with the theory: its error, its noise, or regions that it rejects.
     """
 
     covariance: Array
@@ -64,6 +69,8 @@ class Fit:
     labels: dict[str, str]
     ranges: dict[str, tuple[float, float]]
     identity: dict[str, str]
+    accuracy: Accuracy | None = None
+    doubts: list[str] = field(default_factory=list)
     compression: Compression = field(default=None)  # type: ignore[assignment]
     unselected: Compression = field(default=None)  # type: ignore[assignment]
 
@@ -98,15 +105,18 @@ class Fit:
         rows = [[name, with_error(x, self.sigma[name])] for name, x in self.best_fit.items()]
         doubt = "" if self.converged else "; NOT CONVERGED"
         footer = f"chi^2 = {self.chi2:.1f} for {self.dof} degrees of freedom{doubt}"
+        if self.accuracy and self.accuracy.error is not None:
+            footer += f"; {self.accuracy}"
         return f"{as_table(['parameter', 'best fit'], rows)}\n{footer}"
 
     def save(self, path: StrPath) -> None:
         """Write a versioned JSON file, atomically."""
-        plain = "best_fit sigma chi2 dof iterations converged modes labels identity"
+        plain = "best_fit sigma chi2 dof iterations converged modes labels identity doubts"
         record: dict[str, Any] = {
             "kind": "fit",
             "format_version": FORMAT_VERSION,
             **{key: getattr(self, key) for key in plain.split()},
+            "accuracy": self.accuracy and asdict(self.accuracy),
             "ranges": limits_to_json(self.ranges),
             "covariance": self.covariance.tolist(),
             "rounds": [asdict(one) for one in self.rounds],
@@ -126,6 +136,8 @@ def load_fit(path: StrPath) -> Fit:
             rounds=[Round(**one) for one in record["rounds"]],
             spectra={name: np.array(cl, dtype=float) for name, cl in record["spectra"].items()},
             ranges=limits_from_json(record["ranges"]),
+            accuracy=stored_accuracy(record),
+            doubts=list(record.get("doubts", [])),
         )
         if result.covariance.shape != (len(result.names),) * 2:
             raise ValueError("the covariance does not match the parameters")

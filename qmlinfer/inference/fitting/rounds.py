@@ -14,14 +14,11 @@ from ...errors import InputError, QMLWarning, warn
 from ...estimator.quadratic import Estimator
 from ...estimator.result import Compression
 from ...parallel import Executor
-from ...sky.spectra import SPECTRA, spectrum_basis, stack_spectra
+from ...sky.spectra import SPECTRA, stack_spectra
 from ...storage import fingerprint
-from ..likelihoods.base import ChiSquared
 from ..model import Model
-from .derivatives import Derivatives
-from .least_squares import minimise, parameter_covariance, prior_terms
+from .fitter import Fitter, physical
 from .result import Fit, Round
-from .validity import effective_modes
 
 logger = logging.getLogger(__name__)
 
@@ -73,7 +70,9 @@ def fit(
     if isinstance(data, Compression):
         if fiducial is not None or compression is not None:
             raise InputError("a compression's fiducial is fixed: fit an Estimator to change it.")
-        compression, tolerance, max_rounds = data, np.inf, 1
+        compression = data
+        tolerance = np.inf
+        max_rounds = 1
     elif tolerance is None:
         tolerance = data.tolerance
     if not (tolerance > 0 and max_rounds >= 1):
@@ -81,39 +80,51 @@ def fit(
     if compression is not None and isinstance(data, Estimator):
         _require_same_multipoles(compression, data)
 
-    point, lmax = model.vector(start), data.lmax_signal
+    point = model.vector(start)
+    lmax = data.lmax_signal
     identity = model.identity(lmax) | {"selection": fingerprint(_listed(select or {}))}
-    source = Derivatives(model, lmax, executor)
-    rounds, result = [], None
+    fitter = Fitter(model, lmax, executor, select, identity, tolerance, max_rounds)
+    rounds: list[Round] = []
+    result = None
     if resume is not None:
         if changed := [key for key in identity if resume.identity.get(key) != identity[key]]:
             raise InputError(f"the fit to resume had other {' and '.join(changed)}: start afresh.")
         if compression is None:
             raise InputError("to resume a fit, give its last compression too.")
         rounds = resume.rounds
+        fitter.adopt(resume.accuracy)
         if resume.identity["data"] == fingerprint(compression.y):
             settled = resume.converged and rounds[-1].drift <= tolerance
             chosen = compression.select(**select) if select else compression
             result = replace(resume, compression=chosen, unselected=compression, converged=settled)
+            if fitter.is_last(rounds) and fitter.unchecked:
+                result = fitter.review_saved(result, point)
+                rounds = result.rounds
+                if rounds is not resume.rounds and on_round:
+                    on_round(result)
 
-    while result is None or (rounds[-1].drift > tolerance and len(rounds) < max_rounds):
+    while result is None or not fitter.is_last(rounds):
         if isinstance(data, Estimator) and result is not None:
             compression = _compress_quietly(data, _next_fiducial(result))
         elif isinstance(data, Estimator) and compression is None:
             if fiducial is None:
-                fiducial = _physical(model.spectra(model.params(point), lmax), lmax)
+                fiducial = physical(model.spectra(model.params(point), lmax), lmax)
             compression = _compress_quietly(data, fiducial)
         assert compression is not None
-        result = _fit_round(compression, select, source, point, rounds, identity)
+        result = fitter.round(compression, point, rounds)
         rounds = result.rounds
-        result = replace(result, converged=result.converged and rounds[-1].drift <= tolerance)
         values = ", ".join(f"{name} = {value:.5g}" for name, value in result.best_fit.items())
         message = "Round %d: %s; chi^2 = %.1f; %.3g sigma from the fiducial"
         logger.info(message, len(rounds), values, result.chi2, rounds[-1].drift)
         if on_round:
             on_round(result)
 
-    for doubt in result.unselected.warnings if isinstance(data, Estimator) else []:
+    if result.accuracy and result.accuracy.error is not None:
+        logger.info("At level %d of accuracy, %s", result.accuracy.level, result.accuracy)
+    for doubt in [
+        *(result.unselected.warnings if isinstance(data, Estimator) else []),
+        *result.doubts,
+    ]:
         warn(doubt)
     if rounds[-1].drift > tolerance:
         warn(
@@ -146,64 +157,16 @@ def _compress_quietly(estimator: Estimator, fiducial: Spectra) -> Compression:
     return compression
 
 
-def _fit_round(
-    unselected: Compression,
-    select: Mapping[str, Any] | None,
-    source: Derivatives,
-    start: Array,
-    rounds: list[Round],
-    identity: dict[str, str],
-) -> Fit:
-    """Fit one compression. This depends on earlier rounds only through their records."""
-    compression = unselected.select(**select) if select else unselected
-    likelihood, model = ChiSquared(compression), source.model
-    start = np.array(rounds[-1].anchor) if rounds else start
-    found = minimise(likelihood, source, start, far=not rounds)
-    covariance = parameter_covariance(found.jacobian, prior_terms(model, found.point)[1])
-    best = compression.vector(_physical(found.spectra, source.lmax))
-    drift = np.linalg.norm(likelihood.design @ (best - compression.vector(compression.fiducial)))
-    latest = Round(
-        best_fit=model.params(found.point),
-        chi2=float(-2 * likelihood(found.spectra)),
-        drift=float(drift),
-        anchor=found.anchor.tolist(),
-    )
-    return Fit(
-        covariance=covariance,
-        dof=compression.dof - len(start),
-        converged=found.converged,
-        rounds=[*rounds, latest],
-        spectra=found.spectra,
-        modes=model.params(effective_modes(compression, found.jacobian, covariance)),
-        labels={name: model.label(name) for name in model.names},
-        ranges=model.ranges,
-        identity=identity | {"data": fingerprint(unselected.y)},
-        compression=compression,
-        unselected=unselected,
-    )
-
-
 def _next_fiducial(result: Fit) -> dict[str, Array]:
     """Return the best fit, or a step towards it if the rounds have been swinging to and fro."""
     points = np.array([list(one.best_fit.values()) for one in result.rounds])
     moves = np.diff(points, axis=0) / list(result.sigma.values())
     swings = np.sum(moves[1:] * moves[:-1], axis=1) < -0.5 * np.sum(moves[:-1] ** 2, axis=1)
-    share, lmax = 1 / (1 + swings.sum()), result.compression.lmax_signal
+    share = 1 / (1 + swings.sum())
+    lmax = result.compression.lmax_signal
     old = stack_spectra(result.compression.fiducial, SPECTRA, lmax)
-    new = stack_spectra(_physical(result.spectra, lmax), SPECTRA, lmax)
+    new = stack_spectra(physical(result.spectra, lmax), SPECTRA, lmax)
     return dict(zip(SPECTRA, share * new + (1 - share) * old, strict=True))
-
-
-def _physical(spectra: Spectra, lmax: int) -> dict[str, Array]:
-    """Return the spectra with no negative power, and no correlation stronger than a sky's."""
-    stacked = stack_spectra(spectra, SPECTRA, lmax)
-    stacked[:3] = np.maximum(stacked[:3], 0)
-    basis = spectrum_basis("TEB")[3:]
-    limit = np.sqrt([stacked[a] * stacked[b] for a, b in ((0, 1), (0, 2), (1, 2))])
-    stacked[3:] = np.clip(stacked[3:], -limit, limit)
-    correlation = np.einsum("sl,sab->lab", stacked[3:] / np.where(limit > 0, limit, 1), basis)
-    stacked[3:] /= np.maximum(-np.linalg.eigvalsh(correlation)[:, 0], 1)
-    return dict(zip(SPECTRA, stacked, strict=True))
 
 
 def _listed(value: Any) -> Any:

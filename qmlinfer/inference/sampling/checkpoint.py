@@ -3,7 +3,7 @@
 import glob
 import json
 import time
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +12,9 @@ import numpy as np
 from ..._types import Array, StrPath
 from ...errors import InputError
 from ...storage import create_hdf5, open_hdf5
+from ..accuracy import Accuracy, stored_accuracy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "sampling checkpoint"
 
 
@@ -57,6 +58,8 @@ class State:
         What the fit showed of the chi-squared's validity.
     calls
         The true theory's result at each point, by the point's bytes. It is empty if rejected.
+    accuracy
+        That of the theory in those calls.
     """
 
     identity: dict[str, Any]
@@ -65,6 +68,7 @@ class State:
     doubts: list[str]
     attempt: Attempt
     calls: dict[bytes, dict[str, Any]] = field(default_factory=dict)
+    accuracy: Accuracy | None = None
 
 
 class Checkpoint:
@@ -72,7 +76,8 @@ class Checkpoint:
 
     def __init__(self, path: StrPath | None, seconds: float) -> None:
         self.path = None if path is None else Path(path).expanduser()
-        self._seconds, self._saved = seconds, time.monotonic()
+        self._seconds = seconds
+        self._saved = time.monotonic()
 
     def resume(self, identity: dict[str, Any]) -> State | None:
         """Return the saved run, if there is one. Another run's is refused."""
@@ -101,7 +106,8 @@ class Checkpoint:
 
 
 def _write_state(state: State, path: Path) -> None:
-    attempt, results = state.attempt, [result for result in state.calls.values() if result]
+    attempt = state.attempt
+    results = [result for result in state.calls.values() if result]
     arrays = {
         "centre": state.centre,
         "covariance": state.covariance,
@@ -120,6 +126,7 @@ def _write_state(state: State, path: Path) -> None:
         "failures": attempt.failures,
         "derived": attempt.derived,
         "outputs": outputs,
+        "accuracy": state.accuracy and asdict(state.accuracy),
     }
     with create_hdf5(path, _KIND, FORMAT_VERSION) as file:
         file["record"] = json.dumps(record)
@@ -151,4 +158,5 @@ def read_state(path: StrPath) -> State:
             doubts=record["doubts"],
             attempt=Attempt(nodes, record["failures"], record["derived"], steps),
             calls=calls,
+            accuracy=stored_accuracy(record),
         )

@@ -10,6 +10,7 @@ from ..._types import Array, Progress
 from ...errors import ConvergenceError, InputError, warn
 from ...parallel import Executor
 from ...theory.base import Prediction
+from ..accuracy import stored_accuracy
 from ..likelihoods.base import Likelihood
 from ..model import Model
 from ..posterior import log_likelihood
@@ -52,6 +53,7 @@ def reweight(
         Shares out the samples; is called as ``progress(label, done, total)``.
     """
     _check(chain, likelihood, model, samples)
+    model = model.at_accuracy(stored_accuracy(chain.diagnostics))
     count = min(samples, len(chain.samples))
     rows = np.sort(np.random.default_rng(seed).choice(len(chain.samples), count, replace=False))
     points = chain.points[rows]

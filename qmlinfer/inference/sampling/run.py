@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
@@ -72,20 +72,24 @@ class Run:
 
     def _try_surrogate(self, nodes: Array) -> Chain | None:
         """Return the chain on the surrogate through `nodes`, or set up the next attempt."""
-        attempt, ndim = self.state.attempt, nodes.shape[1]
+        attempt = self.state.attempt
+        ndim = nodes.shape[1]
         known = self._truth(nodes, "Building the surrogate")
         if not (trained := training.train(self.likelihood, self.model, nodes, known)):
             self._retry("the theory rejects most of the surrogate's nodes", None)
             return None
-        (surrogate, posterior), extra = trained, len(nodes) // 2
+        surrogate, posterior = trained
+        extra = len(nodes) // 2
         truth = partial(self._truth, label="Checking the surrogate")
         for mixing in self._walk(posterior):
-            count, converged = len(attempt.steps), self._converged(mixing)
+            count = len(attempt.steps)
+            converged = self._converged(mixing)
             rows = self._kept(mixing)[..., : ndim + 1].reshape(-1, ndim + 1)
             samples = rows[:, :ndim]
             rng = np.random.default_rng(self.settings.key(len(attempt.failures), count))
             # Only a review may end an attempt, so that raising max_steps changes nothing earlier.
-            review, ends = count == _next_review(count), converged or count >= self.max_steps
+            review = count == _next_review(count)
+            ends = converged or count >= self.max_steps
             if review and training.strays(surrogate, samples):
                 reason = "the chain strays far from the surrogate's nodes"
                 break
@@ -96,8 +100,12 @@ class Run:
             check = training.check(
                 self.likelihood, posterior, surrogate, rows, nodes[~known.valid], truth, rng
             )
+            # Only once more nodes have failed to help is the theory itself suspected.
+            if attempt.failures and not check.passes(self.settings.tolerance):
+                check = training.with_noise(check, self.likelihood, posterior, truth)
             if review and (converged or stuck) and not check.passes(self.settings.tolerance):
-                reason, nodes = str(check), np.vstack([nodes, check.points])
+                reason = str(check)
+                nodes = np.vstack([nodes, check.points])
                 extra = 0 if np.isinf(check.worst) else extra  # no polynomial has an edge
                 break
             if ends:
@@ -130,14 +138,18 @@ class Run:
 
     def _walk(self, posterior: Posterior) -> Iterator[Mixing]:
         """Step until convergence or `max_steps`, yielding at each review and at the end."""
-        attempt, settings, ndim = self.state.attempt, self.settings, len(self.model.names)
-        key, steps = settings.key(len(attempt.failures), 0), attempt.steps
+        attempt = self.state.attempt
+        settings = self.settings
+        ndim = len(self.model.names)
+        key = settings.key(len(attempt.failures), 0)
+        steps = attempt.steps
         ensembles = Ensembles(posterior, settings.ensembles, settings.walkers, key)
         if not steps:
             first = ensembles.first(self.state.centre, self.state.covariance)
             attempt.derived = ensembles.derived
             steps.append(first)
-        ensembles.derived, expected = attempt.derived, 10 * settings.autocorrelations
+        ensembles.derived = attempt.derived
+        expected = 10 * settings.autocorrelations
         while True:
             count = len(steps)
             if count == _next_review(count) or count >= self.max_steps:
@@ -171,8 +183,12 @@ class Run:
     def _chain(
         self, mixing: Mixing, surrogate: Surrogate | None, check: training.Check | None
     ) -> Chain:
-        attempt, settings, model = self.state.attempt, self.settings, self.model
-        count, converged, doubts = len(attempt.steps), self._converged(mixing), []
+        attempt = self.state.attempt
+        settings = self.settings
+        model = self.model
+        count = len(attempt.steps)
+        converged = self._converged(mixing)
+        doubts = []
         if not converged:
             doubts.append(
                 f"the chain has not converged in {count} steps: it is {self._length(mixing):.1f} "
@@ -182,6 +198,8 @@ class Run:
         if check and not check.passes(settings.tolerance):
             converged = False
             doubts.append(f"{check}, and the run ended before it was refined. Raise max_steps.")
+        elif check and check.rms > 3 * settings.tolerance:
+            doubts.append(f"{check}. Raise the theory's accuracy, to make it smoother.")
         for doubt in (doubts := doubts + self.state.doubts):
             warn(doubt)
 
@@ -200,6 +218,7 @@ class Run:
             **{key: getattr(settings, key) for key in ("ensembles", "walkers", "seed")},
             "likelihood": type(self.likelihood).__name__,
             "rejected": rejected,
+            "accuracy": self.state.accuracy and asdict(self.state.accuracy),
             "surrogate": None,
             "surrogate_failures": attempt.failures,
             "warnings": doubts,
@@ -210,6 +229,7 @@ class Run:
                 "degree": surrogate.degree,
                 "checked": len(check.points),
                 "chi2_error_rms": check.rms if math.isfinite(check.rms) else None,
+                "chi2_noise": check.noise,
                 "chi2_error_max": check.worst if math.isfinite(check.worst) else None,
             }
         return _assemble(self._kept(mixing), model, attempt.derived, diagnostics, surrogate)
@@ -238,7 +258,8 @@ def _assemble(
     diagnostics: dict[str, Any],
     surrogate: Surrogate | None,
 ) -> Chain:
-    rows, ndim = kept.swapaxes(0, 1).reshape(-1, kept.shape[-1]), len(model.names)
+    rows = kept.swapaxes(0, 1).reshape(-1, kept.shape[-1])
+    ndim = len(model.names)
     extra = rows[:, ndim + 1 :]
     varies = np.ptp(extra, axis=0) > 1e-8 * np.abs(extra).max(axis=0)
     derived = [name for name, keep in zip(derived, varies, strict=True) if keep]

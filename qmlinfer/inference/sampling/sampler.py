@@ -11,6 +11,7 @@ from ..._types import Progress, StrPath
 from ...errors import InputError
 from ...estimator.result import Compression
 from ...parallel import Executor
+from ..fitting.covariance import within_priors
 from ..fitting.result import Fit
 from ..fitting.rounds import fit
 from ..fitting.validity import chi_squared_doubts
@@ -73,7 +74,8 @@ def sample(
     executor, progress
         Shares out the calls of a slow theory; is called as ``progress(label, done, total)``.
     """
-    likelihood, ndim = as_likelihood(likelihood), len(model.vector())
+    likelihood = as_likelihood(likelihood)
+    ndim = len(model.vector())
     walkers = max(32, 4 * ndim) if walkers is None else walkers
     for name, value, least in [
         ("seed", seed, 0),
@@ -107,6 +109,7 @@ def sample(
     else:
         state = _begin(likelihood, model, settings, identity, start, executor)
         file.save(state)
+    model = model.at_accuracy(state.accuracy)
     report = progress or (lambda label, done, total: None)
     try:
         return Run(likelihood, model, settings, max_steps, state, file, executor, report).finish()
@@ -126,16 +129,18 @@ def _begin(
         start = fit(likelihood.compression, model, start=start, executor=executor)
     if start.names != model.names:
         raise InputError(f"start is a fit of {start.names}, but the model has {model.names}.")
+    checked = start.accuracy is not None and start.accuracy.error is not None
+    if model.theory.finest and not checked:
+        start = fit(likelihood.compression, model, start=start.best_fit, executor=executor)
     centre = model.vector(start.best_fit)
-    # No direction is wider than the priors.
-    scale = np.outer(model.widths, model.widths)
-    variances, axes = np.linalg.eigh(start.covariance / scale)
-    variances = np.maximum(variances, 1e-15 * variances.max())
-    covariance = (axes * np.minimum(variances, 1)) @ axes.T * scale
+    covariance = within_priors(model, start.covariance)
+    accuracy = start.accuracy if model.theory.finest else None
 
-    nodes, wanted = None, settings.surrogate
+    nodes = None
+    wanted = settings.surrogate
     if model.theory.seconds > _WORTH_A_SURROGATE if wanted is None else wanted:
         rng = np.random.default_rng(settings.key())
         nodes = training.first_nodes(model, centre, covariance, rng)
     doubts = chi_squared_doubts(start) if isinstance(likelihood, ChiSquared) else []
-    return State(identity, centre, covariance, doubts, Attempt(nodes))
+    doubts += start.doubts
+    return State(identity, centre, covariance, doubts, Attempt(nodes), accuracy=accuracy)

@@ -16,25 +16,32 @@ from .ensembles import draw_within_priors
 # Nodes reach this much further than the posterior, so that its tails are interpolated too.
 _REACH = 1.25
 _POOL = 4000
+_MOST_NOISE = 0.5  # in chi^2: a larger error is never put down to the theory
 
 
 class Check(NamedTuple):
     """A surrogate's errors in chi^2 at `points`: their rms over the posterior, and the worst.
 
     The worst includes the chain's outskirts, and is infinite if the theory rejects a sample.
+    The rms is of the `typical` points. `noise` is the theory's own, if it has been measured.
     """
 
     points: Array
+    typical: Array
     rms: float
     worst: float
+    noise: float = 0.0
 
     def passes(self, tolerance: float) -> bool:
-        return self.rms < tolerance and self.worst < 10 * tolerance
+        # No smooth function follows noise, and one fitted to noisy nodes takes on some itself.
+        allowed = np.hypot(tolerance, 2 * self.noise)
+        return self.rms < allowed and self.worst < np.hypot(10 * tolerance, 10 * self.noise)
 
     def __str__(self) -> str:
         if np.isinf(self.worst):
             return "the theory rejects points that the surrogate allows"
-        return f"the surrogate's error in chi^2 is {self.rms:.2g} rms, {self.worst:.2g} at worst"
+        text = f"the surrogate's error in chi^2 is {self.rms:.2g} rms, {self.worst:.2g} at worst"
+        return f"{text}, and the theory's own noise is {self.noise:.2g}" if self.noise else text
 
 
 def first_nodes(model: Model, centre: Array, covariance: Array, rng: np.random.Generator) -> Array:
@@ -43,6 +50,8 @@ def first_nodes(model: Model, centre: Array, covariance: Array, rng: np.random.G
     ndim = len(centre)
     count = max(2 * terms(ndim, 2), min(2 * terms(ndim, degree), most))
     pool = draw_within_priors(model, centre, _REACH**2 * covariance, max(_POOL, 4 * count), rng)
+    if (allowed := model.allows(pool)).sum() > count:
+        pool = pool[allowed]
     return _choose(pool, Basis(pool, np.ones(len(pool)), 2).leverage(pool), count, rng)
 
 
@@ -66,7 +75,8 @@ def train(
 ) -> tuple[Surrogate, Posterior] | None:
     """Return a surrogate and the posterior that uses it, or None if too few nodes are valid."""
     chi2 = -2 * (log_likelihood(likelihood, known) + model.log_prior(nodes))
-    valid, ndim = np.isfinite(chi2), nodes.shape[1]
+    valid = np.isfinite(chi2)
+    ndim = nodes.shape[1]
     if valid.sum() < 1.2 * terms(ndim, 2):
         return None
     used = likelihood.compression.spectra
@@ -76,7 +86,8 @@ def train(
     weights = (1 + (chi2[valid] - chi2[valid].min()) / (4 * ndim + 12)) ** -1.5
     surrogate = Surrogate(nodes[valid], Prediction(spectra, derived, valid[valid]), weights)
     posterior = Posterior(likelihood.near(spectra), model)
-    posterior.predict = surrogate
+    # A polynomial has no edge, so it is told of those that the theory can state.
+    posterior.predict = lambda points: surrogate(points)._replace(valid=model.allows(points))
     return surrogate, posterior
 
 
@@ -101,7 +112,8 @@ def check(
     `forbidden`, and some just beyond the chain, where the surrogate may have cut off a tail.
     """
     model = posterior.model
-    samples, floor = rows[:, : len(model.names)], rows[:, len(model.names)].min()
+    samples = rows[:, : len(model.names)]
+    floor = rows[:, len(model.names)].min()
     count = min(16 if model.slow else 100, len(samples))
     typical = rng.choice(samples, count, replace=False)
     distinct = np.unique(samples, axis=0)
@@ -110,13 +122,37 @@ def check(
     within = np.vstack([typical, outermost, distinct[np.argmin(gaps, axis=0)]])
     points = np.vstack([within, *_beyond(model, distinct)])
 
-    pairs = (likelihood, truth(points)), (posterior.likelihood, surrogate(points))
+    pairs = (likelihood, truth(points)), (posterior.likelihood, posterior.predict(points))
     values = np.array([log_likelihood(*pair) for pair in pairs]) + model.log_prior(points)
     # Beyond the chain it is enough that both agree that the posterior is negligible.
     values[:, len(within) :] = np.maximum(values[:, len(within) :], floor)
     errors = 2 * np.abs(values[0] - values[1])
     rms = np.sqrt(np.mean(errors[:count] ** 2))
-    return Check(np.unique(points, axis=0), float(rms), float(errors.max()))
+    return Check(np.unique(points, axis=0), typical, float(rms), float(errors.max()))
+
+
+def with_noise(
+    failed: Check,
+    likelihood: Likelihood,
+    posterior: Posterior,
+    truth: Callable[[Array], Prediction],
+) -> Check:
+    """Return a check with the theory's noise in chi^2, if noise could be why it `failed`.
+
+    Over a short line the surrogate's own error is straight, so any bend in the error is noise.
+    """
+    if not (failed.rms < _MOST_NOISE and np.isfinite(failed.worst)):
+        return failed
+    starts = failed.typical[: len(failed.typical) // 2]
+    ends = failed.typical[::-1][: len(starts)]
+    points = np.vstack([starts + share * (ends - starts) for share in (0, 0.1, 0.2)])
+    true = log_likelihood(likelihood, truth(points))
+    quick = log_likelihood(posterior.likelihood, posterior.predict(points))
+    if not np.isfinite([true, quick]).all():
+        return failed
+    bends = np.array([1, -2, 1]) @ (2 * (true - quick)).reshape(3, -1)
+    # The median leaves out a line that crosses a true kink. It is 0.67 of the rms of noise.
+    return failed._replace(noise=float(np.median(np.abs(bends)) / 0.67 / np.sqrt(6)))
 
 
 def _beyond(model: Model, samples: Array) -> Iterator[Array]:

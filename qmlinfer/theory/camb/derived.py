@@ -4,24 +4,23 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 
 def _tau(run: Any) -> float:
+    from scipy.integrate import trapezoid
+
     reionization = run.Params.Reion
     if not reionization.Reionization:
         return 0.0
     if reionization.use_optical_depth:
         return float(reionization.optical_depth)
-    return _tau_at(run.Params)
-
-
-def _tau_at(params: Any) -> float:
-    """Return the optical depth for which CAMB would choose the redshift that `params` give."""
-    from scipy.optimize import brentq
-
-    def miss(tau: float) -> float:
-        return float(params.Reion.get_zre(params, tau) - params.Reion.redshift)
-
-    return float(brentq(miss, 0.003, 0.8, xtol=1e-6))
+    # CAMB keeps no optical depth if it was given the redshift: tau = integral of opacity dz / H.
+    z = np.linspace(0, 100, 5001)
+    history = run.get_background_redshift_evolution(z, ["x_e", "opacity"])
+    # As in CAMB's own tau, the electrons left over from recombination do not count.
+    reionized = 1 - history["x_e"].min() / history["x_e"]
+    return float(trapezoid(reionized * history["opacity"] / run.h_of_z(z), z))
 
 
 def _helium_nucleons(run: Any) -> float:

@@ -1,0 +1,97 @@
+"""Choosing the theory's numerical accuracy, so that the data cannot tell its error."""
+
+import logging
+import math
+
+import numpy as np
+
+from ..._types import Array
+from ...sky.spectra import SPECTRA, stack_spectra
+from ..accuracy import Accuracy
+from ..likelihoods.base import ChiSquared
+from .covariance import prior_terms
+from .derivatives import Derivatives
+from .least_squares import Minimum
+
+logger = logging.getLogger(__name__)
+
+GOAL = 0.1  # sigma
+_NEAR = 2.0  # sigma: within this of its anchor, a theory is as accurate as there
+
+
+def choose_accuracy(
+    likelihood: ChiSquared, source: Derivatives, found: Minimum, current: Accuracy
+) -> Accuracy:
+    """Return the `current` accuracy with its error at a minimum, or a better one if it needs that.
+
+    The theory is called only if the error that it admits to could matter.
+    """
+    model = source.model
+    theory = model.theory
+    lmax = source.lmax
+    point = found.anchor
+    params = model.reference | model.params(point)
+    stacked = source.value(point)
+    design = np.vstack([found.jacobian, np.diag(prior_terms(model, point)[1])])
+
+    def bound(level: int, *, anchored: bool) -> float:
+        fractions = theory.error_bound(level, lmax, anchored=anchored)
+        return _feared(likelihood, source, stacked, fractions)
+
+    def whitened(result: dict[str, Array]) -> Array:
+        spectra = {name: result[name] for name in source.names}
+        return source.whiten(likelihood, stack_spectra(spectra, SPECTRA, lmax))
+
+    if current.error is not None and current.anchor:
+        offset = point - np.array([current.anchor[name] for name in model.names])
+        if np.linalg.norm(design @ offset) < _NEAR:
+            return current
+    error = bound(current.level, anchored=False)
+    if error < GOAL and not theory.held_back(current.level, lmax):
+        return Accuracy(current.level, current.anchor, error)
+
+    level = max(current.level, 1)
+    yardstick = whitened(theory.yardstick(params, lmax, level))
+    floor = bound(level, anchored=True)
+    while floor > 0.9 * GOAL and level < theory.finest:
+        level += 1
+        logger.info("These data may need a more accurate theory: trying level %d", level)
+        finer = whitened(theory.yardstick(params, lmax, level))
+        # Each level at least halves the error, so what is left is below what was mended.
+        floor = min(bound(level, anchored=True), _bias(design, finer - yardstick))
+        yardstick = finer
+
+    error = math.hypot(floor, np.linalg.norm(source.whiten(likelihood, stacked) - yardstick))
+    if error < GOAL:
+        return Accuracy(current.level, current.anchor, error)
+    anchor = model.params(point)
+    better = whitened(theory.anchored(level, anchor).compute(params, lmax))
+    return Accuracy(level, anchor, math.hypot(floor, np.linalg.norm(better - yardstick)))
+
+
+def accuracy_doubts(source: Derivatives, accuracy: Accuracy | None) -> list[str]:
+    """Return a message if the theory could not be made accurate enough."""
+    if accuracy is None or accuracy.error is None or accuracy.error < GOAL:
+        return []
+    cure = "It is at its highest level: fit fewer multipoles, or raise its accuracy settings."
+    if settings := source.model.theory.held_back(accuracy.level, source.lmax):
+        cure = f"Remove {' and '.join(settings)} from its settings, and better will be chosen."
+    return [f"the theory's numerical error may reach {accuracy.error:.2g} sigma. {cure}"]
+
+
+def _feared(
+    likelihood: ChiSquared, source: Derivatives, stacked: Array, fractions: dict[str, Array]
+) -> float:
+    """Return the size in sigma of these fractional errors, independent between spectra."""
+    power = dict(zip(SPECTRA, np.abs(stacked), strict=True))
+    errors = np.zeros((len(fractions), *stacked.shape))
+    for error, (name, fraction) in zip(errors, fractions.items(), strict=True):
+        first, second = name
+        error[SPECTRA.index(name)] = fraction * np.sqrt(power[2 * first] * power[2 * second])
+    return float(np.linalg.norm(source.whiten(likelihood, errors)))
+
+
+def _bias(design: Array, change: Array) -> float:
+    """Return the most that a change in the whitened mean of y moves any parameter, in sigma."""
+    basis = np.linalg.qr(design / np.linalg.norm(design, axis=0))[0]
+    return float(np.linalg.norm(change @ basis[: len(change)]))

@@ -219,9 +219,9 @@ class Param(Section):
     min: Limit | None = None
     max: Limit | None = None
     # These steer Cobaya's own machinery and change no posterior, so they are not recorded.
-    drop: bool | None = Field(None, exclude=True)
-    renames: Annotated[list[str], ONE_OR_MORE] | None = Field(None, exclude=True)
-    periodic: bool | None = Field(None, exclude=True)
+    drop: bool | None = Field(default=None, exclude=True)
+    renames: Annotated[list[str], ONE_OR_MORE] | None = Field(default=None, exclude=True)
+    periodic: bool | None = Field(default=None, exclude=True)
 
     @property
     def is_input(self) -> bool:

@@ -91,6 +91,8 @@ def _from_paramnames(path: Path, verbatim: bool) -> Columns:
             columns.labels[name] = label
             if name != starred:
                 columns.derived.append(name)
+        if not columns.names:
+            raise ValueError("it names no parameter")
     return columns
 
 

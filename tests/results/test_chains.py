@@ -127,6 +127,7 @@ def test_empty_files_and_undefined_columns_are_left_out(tmp_path):
         ({".txt": HEADER.format("b a c") + ROWS, ".paramnames": NAMES}, "different orders"),
         ({f".{n}.txt": HEADER.format(f"a b c{n}") + ROWS for n in (1, 2)}, "different headers"),
         ({".txt": ROWS, ".paramnames": "a\nb\na\n"}, "names a twice"),
+        ({".txt": ROWS, ".paramnames": ""}, "names no parameter"),
         ({".txt": ROWS + "1 2 3"}, "number of columns changed"),
         ({".txt": "1 2\n"}, "should have 3 columns"),
         ({".txt": "1 0 1\n1 0 nan\n"}, "param1 has a value that is not finite"),

@@ -143,11 +143,11 @@ def _by_name(source: Columns, ell: int | None) -> dict[str, int]:
     """Find each spectrum's column. A lone spectrum that has no name is returned as "?"."""
     chosen = {}
     for name in SPECTRA:
-        found = source.matching(f"{_NAMES[name]}|{_HEALPY[name]}")
-        if len(found) > 1:
+        pattern = f"{_NAMES[name]}|{_HEALPY[name]}"
+        if len(source.matching(pattern)) > 1:
             raise InputError(f"{source.path} has {name} twice. Name each column in `columns`.")
-        if found:
-            chosen[name] = found[0]
+        if (found := source.named(pattern)) is not None:
+            chosen[name] = found
     if any(source.read(index).any() for index in source.matching("CT|CG")):
         raise InputError(
             f"{source.path} has TB and EB, whose columns healpy's anafast and HEALPix order "

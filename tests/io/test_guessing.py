@@ -47,6 +47,8 @@ def written(path, header, row, *columns):
     [
         (",ell,bl", "{0},{1},{2}"),
         (",bl,ell", "{0},{2},{1}"),
+        ("bl,,ell", "{2},{0},{1}"),
+        ("Planck 2018", "{1} {2}"),
         (",0,1", "{0},{1},{2}"),
         ("0,1", "{1},{2}"),
         (",bl", "{1},{2}"),
@@ -91,11 +93,17 @@ def test_words_are_refused_where_numbers_are_needed(path):
     written(path, "ell,bl,note", "{1},{2},good", ELL, BEAM)
     with pytest.raises(InputError, match="line 2: 'good' is not a number"):
         read_beam(path, columns="note")
+    with pytest.raises(InputError, match="line 2: 'NA' is not a number"):
+        read_spectra(written(path, "ell,TT,TE", "{1},{2},NA", ELL, DL["TT"]))
+    with pytest.raises(InputError, match="line 2: '' is not a number"):
+        read_mask(written(path, "pixel,mask", "{0},", MASK))
 
 
 def test_maps_saved_by_pandas(path):
     written(path, ",I,Q,U", "{0},{1},{2},{3}", *TQU)
     assert_array_equal(read_map(path, fields="TQU", unit="uK"), TQU)
+    with pytest.raises(InputError, match="cannot tell which columns"):
+        read_map(written(path, ",I,Q,U", "{0},{1},{2},", *TQU[:2]), fields="TQU", unit="uK")
     assert_array_equal(read_map(written(path, ",0", "{0},{1}", T), unit="uK"), T)
     assert_array_equal(read_mask(written(path, "", "{0} {1}", 1 * MASK)), MASK)
     written(path, "pixel T", "{1} {2}", np.arange(NPIX)[::-1], T[::-1])

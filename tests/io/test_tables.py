@@ -53,6 +53,8 @@ def test_every_form_gives_the_same_table(tmp_path, form):
         (b"l TT EE\nx 1 2\n3 4 5\n", "line 2: 'x' is not a number"),
         (b"2,1\n#N/A,4\n", "line 2: '#N/A' is not a number"),
         (b"2,#DIV/0!\n3,4\n", "line 1: '#DIV/0!' is not a number"),
+        (b"nu R\n9O.5 1\n91 2\n92 3\n", "line 2: '9O.5' is not a number"),
+        (b"2 a\n3 b\n", "line 1: 'a' is not a number"),
         (b"2,,1\n", "'' is not a number"),
         (b"2;1,234\n3;5,678\n", "decimals or thousands"),
         (b"2;1,234\n3;978.5\n", "decimals or thousands"),

@@ -64,8 +64,10 @@ def index_column(source: Columns) -> int | None:
 def data_columns(source: Columns) -> Columns:
     """Return the columns that hold values: as in healpy, pixel numbers are not counted."""
     index = index_column(source)
-    if not (kept := [column for i, column in enumerate(source.arrays) if i != index]):
-        raise InputError(f"{source.path} holds pixel numbers but no values. Check the path.")
+    kept = [column for i, column in enumerate(source.arrays) if i != index]
+    if all(column.flaw for column in kept):
+        no_values = f"{source.path} holds pixel numbers but no values. Check the path."
+        raise InputError(kept[0].flaw if kept else no_values)
     return replace(source, arrays=kept)
 
 

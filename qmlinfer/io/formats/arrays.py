@@ -17,6 +17,7 @@ import scipy.sparse
 from ..._types import Array
 from ...errors import InputError
 from .files import require_room
+from .fits import card
 from .parts import Hdu, Part, Stored, chosen_part
 
 _DAMAGE = (OSError, ValueError, EOFError, OverflowError, SyntaxError, TokenError)
@@ -51,7 +52,7 @@ def npz_parts(path: Path, hdu: Hdu | None) -> list[Part]:
     """
     members = npz_members(path)
     header = _header(path, members)
-    unit = header.get("BUNIT")
+    unit = card(header, "BUNIT")
     parts = []
     for number, (name, (shape, dtype)) in enumerate(members.items()):
         if shape:

@@ -58,7 +58,7 @@ class Columns(Part):
         spare = self.matching(r"UNNAMED0\d?")
         labels = self.matching("INDEX|IDX|ID|ROW(?:NO|NUMBER)?|NO|LEVEL0")
         spare += [index for index in labels if self.counts(index) and self.read(index)[0] < 2]
-        return [index for index in numeric if index not in spare]
+        return [index for index in numeric if index not in spare] or numeric
 
     def read(self, index: int) -> Array:
         """Return a column as a new, flat array of float64."""
@@ -99,6 +99,9 @@ class Columns(Part):
     def named(self, pattern: str) -> int | None:
         """Return the column whose name fits, if any. Refuse several, unless they are equal."""
         found = self.matching(pattern)
+        for column in self.arrays:
+            if not found and column.flaw and re.fullmatch(pattern, plain(column.name)):
+                raise InputError(column.flaw)
         for other in found[1:]:
             if not np.array_equal(self.read(found[0]), self.read(other), equal_nan=True):
                 raise self._twice(found[0], other)

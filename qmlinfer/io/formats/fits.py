@@ -65,9 +65,10 @@ def card(header: Any, *keys: str) -> str | None:
 def number_card(header: Any, key: str) -> float | None:
     """Return the number in a card, even if it was written as text."""
     try:
-        return float(str(header.get(key)).upper().replace("D", "E"))
+        number = float(str(header.get(key)).upper().replace("D", "E"))
     except ValueError:
         return None
+    return number if math.isfinite(number) else None
 
 
 @contextmanager

@@ -2,7 +2,9 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 
@@ -49,8 +51,9 @@ def read_table(path: Path, *, allow_words: bool = False) -> Table:
     A column of words is refused, like any cell that is not a number, unless `allow_words`.
     """
     above, rows = _split(path)
-    separator = _separator(next(iter(rows.values())))
-    columns = _columns(path, rows, separator)
+    separator = _common_separator(rows)
+    heading = "" if not above or _COMMENT.match(above[-1]) else _BRACKETS.sub("", above[-1])
+    columns, labels = _columns(path, rows, separator, heading)
     line_numbers = list(rows)
     values = np.full((len(columns), len(rows)), np.nan)
     words = {}
@@ -69,9 +72,11 @@ def read_table(path: Path, *, allow_words: bool = False) -> Table:
     numeric = [cells for index, cells in enumerate(columns) if index not in words]
     _check_commas(path, numeric, line_numbers)
     header = [_COMMENT.sub("", line).strip()[:500] for line in above]
-    indexed = 0 in words or np.array_equal(values[0], np.round(values[0]))
-    names = _names_after_index(above, len(columns), separator) if indexed else []
-    names = names or _names(header, len(columns))
+    whole = [i in words or np.array_equal(row, np.round(row)) for i, row in enumerate(values)]
+    if len(blank := [i for i, label in enumerate(labels) if not label]) == 1 and whole[blank[0]]:
+        names = [label or UNNAMED_INDEX for label in labels]
+    else:
+        names = _names(header, len(columns))
     return Table(values, names, "\n".join(header), words)
 
 
@@ -86,16 +91,49 @@ def _split(path: Path) -> tuple[list[str], dict[int, str]]:
         pattern = _pattern(rows[number])
         is_data = _is_data(pattern) or (pattern == last and any(last) and len(rows) > 2)
         if is_data and not _numbers_the_columns(rows[number], rows.get(following, "")):
-            above = [line for n, line in lines.items() if n < number]
-            return above[-1000:], {n: row for n, row in rows.items() if n >= number}
+            start = _first_row(lines, rows, number)
+            above = [line for n, line in lines.items() if n < start]
+            return above[-1000:], {n: row for n, row in rows.items() if n >= start}
     raise InputError(f"{path} holds no table of numbers. Check the path.")
 
 
-def _columns(path: Path, rows: dict[int, str], separator: str | None) -> list[tuple[str, ...]]:
-    """Return the cells of each column, less the empty columns at the edges."""
+def _first_row(lines: dict[int, str], rows: dict[int, str], number: int) -> int:
+    """Return the line on which the data start: a spoilt row above `number` is not a title."""
+    above = [n for n in lines if n < number]
+    if not above or above[-1] not in rows:
+        return number
+    separator = _common_separator({n: row for n, row in rows.items() if n >= number})
+    cells = _cells(rows[above[-1]], separator)
+    width = len(_cells(rows[number], separator))
+    if len(cells) != width or not any(map(_is_number, cells)):
+        return number
+    if _numbers_the_columns(rows[above[-1]], rows[number]):
+        return number
+    # "Planck 2018" may stand over two columns, but not below their names.
+    header = [_COMMENT.sub("", lines[n]) for n in above[-2:-1]]
+    return above[-1] if any(_names(header, width)) else number
+
+
+def _common_separator(rows: dict[int, str]) -> str | None:
+    return mode(map(_separator, islice(rows.values(), 21)))
+
+
+def _columns(
+    path: Path, rows: dict[int, str], separator: str | None, heading: str
+) -> tuple[list[tuple[str, ...]], list[str]]:
+    """Return the cells of each column, and the cell of `heading` above each if it has one.
+
+    Columns at the edges that are empty, and have no heading, are left out.
+    """
     table = [_cells(row, separator) for row in rows.values()]
-    width = max(len(cells) - _empty(cells[::-1]) for cells in table)
-    indent = min(map(_empty, table))
+    labels = _cells(heading, separator)
+    if not separator and heading.startswith((" ", "\t", '"')) and len(labels) + 1 == len(table[0]):
+        labels.insert(0, "")  # pandas and R give an index no name
+    if len(labels) != len(table[0]) or not any(labels):
+        labels = []
+    everything = [labels, *table] if labels else table
+    width = max(len(cells) - _empty(cells[::-1]) for cells in everything)
+    indent = min(map(_empty, everything))
     table = [cells[indent:width] for cells in table]
     for (number, row), cells in zip(rows.items(), table, strict=True):
         if len(cells) != len(table[0]):
@@ -103,7 +141,7 @@ def _columns(path: Path, rows: dict[int, str], separator: str | None) -> list[tu
                 f"{path}, line {number}, has {len(cells)} values where the lines above have "
                 f"{len(table[0])}: {row.strip()[:60]!r}. Complete the line, or start it with #."
             )
-    return list(zip(*table, strict=True))
+    return list(zip(*table, strict=True)), labels[indent:width]
 
 
 def _empty(cells: list[str]) -> int:
@@ -214,12 +252,3 @@ def _names(header: list[str], width: int) -> list[str]:
             if len(words) == width and all(re.search(r"[^\W\d]", word) for word in words):
                 return words
     return [""] * width
-
-
-def _names_after_index(above: list[str], width: int, separator: str | None) -> list[str]:
-    """Find names in a header that has none for the first column, as pandas and R write it."""
-    line = _BRACKETS.sub("", above[-1]) if above and not _COMMENT.match(above[-1]) else ""
-    cells = _cells(line, separator)
-    words = [word for word in cells if word]
-    has_gap = _empty(cells) > 0 or line.startswith((" ", "\t") if separator else (" ", "\t", '"'))
-    return [UNNAMED_INDEX, *words] if has_gap and words and len(words) == width - 1 else []

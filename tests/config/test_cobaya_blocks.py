@@ -7,7 +7,6 @@ from importlib.resources import files
 import pytest
 import yaml
 from cobaya.cosmo_input import create_input, input_database
-from cobaya.input import update_info
 from cobaya.yaml import yaml_dump
 from hypothesis import given
 from hypothesis import strategies as st
@@ -63,9 +62,10 @@ def test_presets_need_no_edit(load, choices):
     assert load(dump_config(config)).model_dump() == config.model_dump()
 
 
-def test_plancks_names_and_an_updated_file_give_the_same_model(load):
+def test_plancks_names_and_the_wrappers_options_give_the_same_model(load):
     info = create_input(**PLANCK_NAMES | {"planck_names": False})
-    updated = update_info({**info, "likelihood": {"one": None}})
+    defaults = yaml.safe_load((files("cobaya") / "theories/camb/camb.yaml").read_text())
+    updated = info | {"theory": {"camb": defaults | info["theory"]["camb"]}}
     texts = [pasted(each) for each in (info, create_input(**PLANCK_NAMES), updated)]
     assert "omegabh2:" in texts[1] and "stop_at_error" in texts[2]
     plain, *others = (build_model(load(text)) for text in texts)

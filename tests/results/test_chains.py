@@ -62,6 +62,7 @@ def test_layouts(tmp_path, case):
     assert set(chain.ranges) <= set(chain.names)
 
 
+@pytest.mark.slow
 def test_a_run_of_cobaya_and_its_post_processing(tmp_path):
     import cobaya
 

@@ -9,7 +9,8 @@ from ._version import __version__
 _PUBLIC = {
     "errors": ["ConvergenceError", "InputError", "QMLWarning", "WorkerError"],
     "sky.observation": ["Observation"],
-    "sky.noise": ["DenseNoise", "StokesNoise", "WhiteNoise"],
+    "sky.noise": ["DenseNoise", "RedNoise", "StokesNoise", "WhiteNoise"],
+    "sky.tracers": ["Bandpass"],
     "sky.beams": ["gaussian_beam", "pixel_window"],
     "sky.healpix": ["galactic_cut"],
     "sky.simulation": ["simulate"],

@@ -1,11 +1,13 @@
 """Reasons to doubt a compression."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 
 from .._types import Array, Spectra
 from ..errors import InputError
+from ..sky.arrays import as_floats
 from ..sky.channels import require_independent
 from ..sky.observation import Observation
 from ..sky.spectra import dl_factor
@@ -26,6 +28,7 @@ def check_options(
     lmax_signal: int,
     remove_below: int,
     seed: int = 0,
+    names: Sequence[str] = (),
 ) -> None:
     """Refuse multipoles that make no sense, and maps that cannot be crossed."""
     named = {"lmin": lmin, "lmax": lmax, "lmax_signal": lmax_signal, "remove_below": remove_below}
@@ -54,11 +57,11 @@ def check_options(
             raise InputError(f"the beam is zero at lmin = {lmin}. Give b_l from l = 0.")
         if obs.stokes == "T" and remove_below > lmax:
             raise InputError(f"remove_below = {remove_below} leaves nothing up to lmax = {lmax}.")
-    first, *others = observations
-    for other in others:
+    for (i, first), (j, other) in combinations(enumerate(observations), 2):
         if other.stokes != first.stokes:
             raise InputError(f"cannot cross {first.stokes} with {other.stokes}: the fields differ.")
-        require_independent(first, other, "the maps to cross")
+        pair = f"the maps {names[i]} and {names[j]}" if names else "the maps to cross"
+        require_independent(first, other, pair)
 
 
 def check_precision(channel: Channel, cov: Array) -> Iterator[str]:
@@ -75,20 +78,22 @@ def check_precision(channel: Channel, cov: Array) -> Iterator[str]:
         yield message
 
 
-def check_lmax_signal(channel: Channel, fiducial: Spectra) -> Iterator[str]:
+def check_lmax_signal(channel: Channel, fiducial: Spectra, name: str = "") -> Iterator[str]:
     """Doubt an lmax_signal above which the sky still shows through the beam and the noise."""
     top = channel.lmax
     ell = np.arange(top + 1, 4 * top + 64)
     transfer = _transfer_above(channel, ell)
     for index, field in enumerate(channel.obs.fields):
-        cl = np.asarray(fiducial.get(2 * field, np.zeros(top + 1)))
+        spectrum = f"{2 * field}:{name}:{name}" if name else 2 * field
+        given = fiducial.get(spectrum, fiducial.get(2 * field, np.zeros(top + 1)))
+        cl = as_floats(given, spectrum, "uK2")
         known = np.minimum(ell, len(cl) - 1)  # beyond its end, D_l is taken to stay level
         power = cl[known] * dl_factor(known) / dl_factor(ell) * transfer[:, index] ** 2
         ratio = power / channel.noise_power[index]
         if (visible := ell[ratio > _NEGLIGIBLE]).size:
             enough = f"about {visible[-1]}" if visible[-1] < ell[-1] else f"over {ell[-1]}"
             yield (
-                f"lmax_signal = {top} is too low for this beam and noise: above it, {2 * field} "
+                f"lmax_signal = {top} is too low for this beam and noise: above it, {spectrum} "
                 f"still has {ratio.max():.2g} times the power of the noise, and what leaks from "
                 f"there biases y. Raise lmax_signal to {enough}, or downgrade the map."
             )
@@ -97,8 +102,7 @@ def check_lmax_signal(channel: Channel, fiducial: Spectra) -> Iterator[str]:
 
 def _transfer_above(channel: Channel, ell: Array) -> Array:
     """Return the transfer function at `ell`; a table that ends first is continued as a Gaussian."""
-    tables = (channel.obs.beam, channel.obs.pixel_window)
-    ends = [t.shape[1] - 1 for t in tables if isinstance(t, np.ndarray) and t[:, -1].any()]
+    ends = [table.shape[1] - 1 for table in channel.obs.tables if table[:, -1].any()]
     end = min([*ends, ell[-1], max(4 * (channel.obs.nside or ell[-1]), ell[0])])
     transfer = np.abs(channel.obs.transfer(end))
     beyond = np.minimum(transfer[-1], 1) ** (dl_factor(ell) / dl_factor(end))[:, None]

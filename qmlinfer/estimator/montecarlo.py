@@ -7,7 +7,6 @@ import numpy as np
 from .._types import Array, Progress, Spectra
 from ..errors import InputError
 from ..linalg import square
-from ..sky.simulation import draw_alm, observe
 from .quadratic import Estimator
 from .result import Compression
 
@@ -57,18 +56,16 @@ def monte_carlo_fisher(
     """Estimate F as the covariance of y over so many `skies`, drawn from the `fiducial`."""
     if skies < 10:
         raise InputError(f"skies is {skies}, too few for a covariance: use 10 or more.")
-    observations = [o for o in (estimator.observation, estimator.cross) if o is not None]
-    rngs, fields = np.random.default_rng(seed).spawn(skies), estimator.observation.fields
-    batch = max(1, int(_BATCH / sum(obs.maps.size for obs in observations)))
+    rngs = np.random.default_rng(seed).spawn(skies)
+    batch = max(1, int(_BATCH / sum(obs.maps.size for obs in estimator.maps.all)))
     results: list[Compression] = []
     y = []
     for start in range(0, skies, batch):
-        stacks: list[list[Array]] = [[] for _ in observations]
-        for rng in rngs[start : start + batch]:
-            alm = draw_alm(fiducial, fields, estimator.lmax_signal, rng)
-            for stack, obs in zip(stacks, observations, strict=True):
-                stack.append(observe(obs, alm, rng))
-        maps = stacks[0] if estimator.cross is None else stacks
+        drawn = [
+            estimator.maps.simulate(fiducial, estimator.lmax_signal, rng, None)
+            for rng in rngs[start : start + batch]
+        ]
+        maps = estimator.maps.unstacked([np.array(stack) for stack in zip(*drawn, strict=True)])
         results = estimator.compress_many(fiducial, maps)
         y += [result.y for result in results]
         if progress:

@@ -8,15 +8,15 @@ from .._version import __version__
 from ..errors import InputError, warn
 from ..linalg import square
 from ..resources import require_memory
+from ..sky.arrays import as_floats, broadcast
 from ..sky.gram import gram_matrix
 from ..sky.matrices import BlockMatrix, DenseMatrix, PixelMatrix, gather, scatter
 from ..sky.modes import cross_power, mix_fields
-from ..sky.noise import broadcast
 from ..sky.observation import Observation
 from ..sky.spectra import cov_from_spectra, spectra_of
 from . import checks
 from .engines.channel import Channel
-from .engines.coupling import Coupling, couple, spectrum_sums
+from .engines.harmonic.coupling import Coupling, couple, spectrum_sums
 from .result import Compression
 
 
@@ -47,13 +47,15 @@ def hauser_peebles(
     """
     lmax_signal = lmax if lmax_signal is None else lmax_signal
     checks.check_options([obs], lmin, lmax, lmax_signal, remove_below)
-    fields, names = obs.fields, spectra_of(obs.fields)
+    obs.require_plain("hauser_peebles")
+    fields = obs.fields
+    names = spectra_of(fields)
     low, size = (len(fields) * (top + 1) ** 2 for top in (lmax, lmax_signal))
     require_memory(
         8 * (size**2 + 4 * low * size), "the Hauser-Peebles covariance", "Lower lmax_signal."
     )
     cov = cov_from_spectra(fiducial, fields, lmax_signal, min(remove_below, 2))
-    channel = Channel(obs, lmax_signal, remove_below)
+    channel = Channel(obs, lmax_signal, remove_below, crop=False)
     weighting = _Weighting(channel, weights)
 
     # With A = Y^T W Y, the weighted harmonics have the covariance V = A S A + Y^T W N W Y.
@@ -105,7 +107,7 @@ class _Weighting:
 
     def __init__(self, channel: Channel, weights: ArrayLike) -> None:
         self.channel, self.sphere, self.mask = channel, channel.sphere, channel.mask
-        w = broadcast(np.asarray(weights, dtype=float), self.mask.shape, "weights")
+        w = broadcast(as_floats(weights, "weights", "any"), self.mask.shape, "weights")
         self.w = np.where(self.mask, w, 0.0)
         if not (np.isfinite(self.w).all() and self.w.min() >= 0 and self.w.any()):
             raise InputError(

@@ -1,7 +1,10 @@
-"""Tegmark's quadratic estimator: y_l = x^T C^-1 P^l C^-1 x / 2, less its noise bias."""
+"""Tegmark's quadratic estimator: y_l = x^T C^-1 P^l C^-1 x / 2, less its noise bias.
+
+These are equations (24), (25) and (14) of the paper.
+"""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from importlib.metadata import version
 from typing import Any
@@ -15,46 +18,63 @@ from ..errors import InputError, warn
 from ..parallel import Executor
 from ..sky.modes import cross_power
 from ..sky.observation import Observation
-from ..sky.simulation import simulate
-from ..sky.spectra import cov_from_spectra, spectra_of, stack_spectra
+from ..sky.spectra import cov_from_spectra, stack_spectra
 from . import checks
-from .engines.base import Engine, Moments
+from .bands import band_limits
+from .engines.base import Engine, Filtered, Moments
 from .engines.channel import Channel
-from .engines.coupling import spectrum_sums
-from .engines.harmonic import HarmonicEngine
+from .engines.harmonic.engine import HarmonicEngine
 from .engines.iterative.engine import IterativeEngine
-from .engines.pixel import PixelEngine
+from .engines.iterative.linear import LinearChannel
+from .engines.pixel.engine import PixelEngine
 from .engines.planning import choose_plan
+from .layout import Layout
+from .maps import Maps
 from .result import Compression
 
 logger = logging.getLogger(__name__)
 
 
 class Estimator:
-    """The quadratic estimator for an observation, holding all that no fiducial changes.
+    """The quadratic estimator for one or more observations, holding all that no fiducial changes.
 
     Parameters
     ----------
     obs
-        The maps, with their mask, noise and beam.
+        The maps, with their mask, noise and beam: one `Observation`, or several by name.
     lmin, lmax
         The multipoles of the rows of y.
     lmax_signal
         The sky is modelled up to here, by default `lmax`.
+    bands
+        Makes the rows bands: a width, or edges with ``edges[i] <= l < edges[i + 1]``.
     remove_below
         Temperature multipoles below this are removed exactly; 0 removes none.
     engine
         "harmonic" or "pixel" (both exact), "iterative", or "auto" to choose by cost.
+    channels
+        For named maps: "joint" (the default) weights them by one C^-1, and is lossless. "cross"
+        weights each alone and keeps the spectra between different maps, which have no noise bias.
+    autos
+        With "cross": the maps whose own spectra to keep too, or True for all.
+    directions
+        With "joint": spectra in frequency, shape (k, maps), that span the sky and its changes.
+        The rows are then the spectra of the k sums of filtered maps, which loses nothing.
     cross
-        A second observation of the same sky with independent noise, for cross-spectra.
+        For one map with no name: a second with independent noise, for their cross-spectra.
     accuracy
         For the iterative engine: the solver and Monte Carlo errors allowed, in units of sigma.
+    lmax_filter
+        For the iterative engine: C^-1 knows the sky up to here, and the rest enters only the
+        response and the covariance. By default, as far as the errors need.
     seed, checkpoint, executor, progress
         For the iterative engine: the seed of its probes, a folder that keeps finished ones, the
         MPI ranks that share them, and a function called as ``progress(label, done, total)``.
 
     Attributes
     ----------
+    observations
+        The observations by name; empty if they have no names.
     plan
         The `engine` chosen, with its memory in `bytes`, rough `seconds`, and the `reason`.
     tolerance
@@ -63,175 +83,250 @@ class Estimator:
 
     def __init__(
         self,
-        obs: Observation,
+        obs: Observation | Mapping[str, Observation],
         *,
         lmax: int,
         lmin: int = 2,
         lmax_signal: int | None = None,
+        bands: ArrayLike | None = None,
         remove_below: int = 2,
         engine: str = "auto",
+        channels: str | None = None,
+        autos: bool | Iterable[str] = False,
+        directions: ArrayLike | None = None,
         cross: Observation | None = None,
         accuracy: float = 0.1,
+        lmax_filter: int | None = None,
         seed: int = 0,
         checkpoint: StrPath | None = None,
         executor: Executor | None = None,
         progress: Progress | None = None,
     ) -> None:
-        observations = [obs] if cross is None else [obs, cross]
         lmax_signal = lmax if lmax_signal is None else lmax_signal
-        checks.check_options(observations, lmin, lmax, lmax_signal, remove_below, seed)
-        self.observation, self.cross = obs, cross
-        self.lmin, self.lmax, self.lmax_signal = int(lmin), int(lmax), int(lmax_signal)
+        self.maps = maps = Maps.gather(obs, cross, channels)
+        checks.check_options(maps.all, lmin, lmax, lmax_signal, remove_below, seed, maps.names)
+        self.observation = maps.all[0]
+        self.cross = cross
+        self.observations = dict(zip(maps.names, maps.all, strict=False))
+        self.lmax_signal = int(lmax_signal)
         self.remove_below = int(remove_below)
-        self.plan = choose_plan(observations, lmax, lmax_signal, remove_below**2, engine)
+
+        limits = band_limits(bands, int(lmin), int(lmax))
+        names = maps.row_spectra(autos)
+        whole = Layout(maps.sky, len(maps.all), maps.crossed, names, limits, self.lmax_signal)
+        self.layout = whole if directions is None else whole.along(maps.directions(directions))
+        self.lmin = whole.lmin
+        self.lmax = whole.lmax
+        self.plan = choose_plan(
+            maps.all, self.layout, remove_below**2, engine, accuracy, lmax_filter
+        )
         logger.info("Using the %s", self.plan)
 
-        self._channels = [Channel(o, self.lmax_signal, self.remove_below) for o in observations]
         self._settings: dict[str, Any] = {
             "engine": self.plan.engine,
-            "fields": obs.stokes,
-            "nside": obs.nside,
-            "cross": cross is not None,
+            "fields": self.observation.stokes,
+            "nside": self.observation.nside,
+            "cross": maps.crossed,
             **{key: getattr(self, key) for key in ("lmin", "lmax", "lmax_signal", "remove_below")},
         }
+        self.tolerance = 0.01
+        kind = LinearChannel if self.plan.engine == "iterative" else Channel
+        self._channels = [kind(each, self.lmax_signal, self.remove_below) for each in maps.all]
         self._engine: Engine
-        if self.plan.engine == "iterative":
-            options = accuracy, seed, checkpoint, executor, progress
-            self._engine = IterativeEngine(self._channels, self.lmax, *options)
+        if self.plan.engine == "harmonic":
+            self._engine = HarmonicEngine(self._channels, whole)
+        elif self.plan.engine == "pixel":
+            self._engine = PixelEngine(self._channels, whole, progress)
+        else:
+            options = accuracy, lmax_filter, seed, checkpoint, executor, progress
+            self._engine = IterativeEngine(self._channels, whole, self.plan, *options)
             self._settings.update(accuracy=float(accuracy), seed=int(seed))
             self.tolerance = 2 * accuracy
-        else:
-            exact = HarmonicEngine if self.plan.engine == "harmonic" else PixelEngine
-            self._engine = exact(self._channels, self.lmax)
-            self.tolerance = 0.01
 
-    def compress(self, fiducial: Spectra) -> Compression:
-        """Compress the observation, weighted by the `fiducial` C_l (uK^2, from l = 0)."""
+    def compress(self, fiducial: Spectra, *, directions: ArrayLike | None = None) -> Compression:
+        """Compress the maps, weighted by the `fiducial` C_l (uK^2, from l = 0).
+
+        New `directions` replace the estimator's own, for this and later calls.
+        """
+        if directions is not None:
+            self.layout = self.layout.along(self.maps.directions(directions))
         return self._compress(fiducial, self._own_data, own=True)[0]
 
-    def compress_many(self, fiducial: Spectra, maps: ArrayLike) -> list[Compression]:
+    def compress_many(self, fiducial: Spectra, maps: Any) -> list[Compression]:
         """Compress many skies, shape (n, stokes, npix), through one factorisation.
 
-        For cross-spectra `maps` is a pair of such stacks. The results share their matrices.
+        `maps` is one such stack, a pair of them with `cross`, or one for each name. The results
+        share their matrices.
         """
-        stacks: Any = [maps] if self.cross is None else maps
-        if len(stacks) != len(self._channels):
-            raise InputError("for cross-spectra, maps must be a pair: one stack for each channel.")
-        stacks = [c.obs.stack(s, "maps") for c, s in zip(self._channels, stacks, strict=True)]
-        if len(stacks[0]) != len(stacks[-1]) or not len(stacks[0]):
-            raise InputError(f"the stacks hold {len(stacks[0])} and {len(stacks[-1])} skies.")
-        return self._compress(fiducial, self._prepare(stacks), own=False)
+        return self._compress(fiducial, self._prepare(self.maps.stacks(maps)), own=False)
 
-    def filtered_map(self, fiducial: Spectra) -> Array:
-        """Return z = C^-1 x in 1/uK, shape (stokes, npix); of the first map, if two are crossed."""
-        filter_ = self._engine.filter(self._channels[0], self._cov(fiducial))
-        return filter_.filtered_maps(self.observation.maps[None])[0]
+    def simulate(
+        self, spectra: Spectra, *, rng: np.random.Generator | int, size: int | None = None
+    ) -> Any:
+        """Draw skies as these maps would see them, in the form that `compress_many` takes."""
+        return self.maps.unstacked(self.maps.simulate(spectra, self.lmax_signal, rng, size))
 
-    def filtered_noise(
-        self, fiducial: Spectra, *, skies: int | None = None, seed: int = 0
-    ) -> Array:
+    def filtered_map(self, fiducial: Spectra) -> Any:
+        """Return z = C^-1 x in 1/uK, shape (stokes, npix): equation (42).
+
+        Named maps each have one, by name. With `cross` it is that of the first map.
+        """
+        filtered = self._filtered_maps(
+            self._filters(fiducial), [o.maps[None] for o in self.maps.all]
+        )
+        return self._by_name([z[0] for z in filtered])
+
+    def filtered_alm(self, fiducial: Spectra) -> Array:
+        """Return Y^T C^-1 x up to lmax, with the beam in Y; shape (maps, fields, modes).
+
+        Times the covariance of any component of the sky, it is that one's Wiener-filtered map.
+        """
+        groups = zip(self._filters(fiducial), self.layout.groups, strict=True)
+        alm = self._joined([each.apply(self._own_data[group]) for each, group in groups])
+        return alm.reshape(len(self._channels), -1, alm.shape[-1])
+
+    def filtered_noise(self, fiducial: Spectra, *, skies: int | None = None, seed: int = 0) -> Any:
         """Return the standard deviation of each pixel of z, the root of the diagonal of C^-1.
 
         It is exact, at the pixel engine's cost, unless estimated from so many simulated `skies`.
         """
-        channel, cov = self._channels[0], self._cov(fiducial)
         if skies is None:
-            try:
-                choose_plan([channel.obs], 2, self.lmax_signal, self.remove_below**2, "pixel")
-            except InputError as error:
-                raise InputError(
-                    "the exact noise map does not fit in memory: estimate it, as with skies=100."
-                ) from error
-            return np.sqrt(PixelEngine([channel], self.lmax).filter(channel, cov).diagonal())
-        filter_, rng = self._engine.filter(channel, cov), np.random.default_rng(seed)
-        spectra, total = self._spectra(cov), np.zeros(channel.mask.shape)
-        for _ in range(skies):
-            sky = simulate(channel.obs, spectra, lmax=self.lmax_signal, rng=rng, size=1)
-            total += filter_.filtered_maps(sky)[0] ** 2
-        return np.sqrt(total / skies)
-
-    def log_likelihood(self, spectra: Spectra, maps: ArrayLike | None = None) -> Any:
-        """Return the exact Gaussian ln L of the map, up to a constant.
-
-        Each set of `spectra` (they may have leading axes) costs one factorisation. With a stack
-        of `maps`, shape (n, stokes, npix), the result has a last axis of length n.
-        """
-        if self.cross is not None or self.plan.engine == "iterative":
-            raise InputError(
-                "the exact likelihood needs one map (no cross-spectra) and the harmonic or the "
-                "pixel engine. Choose another likelihood, or downgrade the map."
+            return self._by_name(
+                [np.sqrt(variance) for variance in self._exact_variances(fiducial)]
             )
-        channel, names = self._channels[0], spectra_of(self.observation.fields)
-        data = self._own_data if maps is None else self._prepare([channel.obs.stack(maps, "maps")])
-        stacked, values = stack_spectra(spectra, names, self.lmax_signal), []
+        filters = self._filters(fiducial)
+        spectra = self.layout.sky.named(self._sky_cov(fiducial))
+        rng = np.random.default_rng(seed)
+        totals = [np.zeros(obs.mask.shape) for obs in self.maps.all]
+        for _ in range(skies):
+            maps = self.maps.simulate(spectra, self.lmax_signal, rng, 1)
+            for total, z in zip(totals, self._filtered_maps(filters, maps), strict=True):
+                total += z[0] ** 2
+        return self._by_name([np.sqrt(total / skies) for total in totals])
+
+    def log_likelihood(self, spectra: Spectra, maps: Any = None) -> Any:
+        """Return the exact Gaussian ln L of the maps, up to a constant.
+
+        Each set of `spectra` (they may have leading axes) costs one factorisation. With `maps` as
+        for `compress_many`, the result has a last axis with one value for each sky.
+        """
+        if self.layout.crossed or self.plan.engine == "iterative":
+            raise InputError(
+                "the exact likelihood needs one map or joint ones (no cross-spectra), and the "
+                "harmonic or the pixel engine. Choose another likelihood, or downgrade the map."
+            )
+        names = self.layout.sky.spectra
+        data = self._own_data if maps is None else self._prepare(self.maps.stacks(maps))
+        stacked = stack_spectra(spectra, names, self.lmax_signal)
+        values = []
         for one in stacked.reshape(-1, *stacked.shape[-2:]):
-            filter_ = self._engine.filter(channel, self._cov(dict(zip(names, one, strict=True))))
-            values.append(-(filter_.apply(data[0]).chi2 + filter_.log_det()) / 2)
+            (filter_,) = self._filters(dict(zip(names, one, strict=True)))
+            values.append(-(filter_.apply(data).chi2 + filter_.log_det()) / 2)
         return np.reshape(values, stacked.shape[:-2] + (() if maps is None else (-1,)))[()]
 
     @cached_property
     def _own_data(self) -> list[Any]:
-        return self._prepare([channel.obs.maps[None] for channel in self._channels])
+        return self._prepare([obs.maps[None] for obs in self.maps.all])
 
     def _prepare(self, stacks: Sequence[Array]) -> list[Any]:
-        return [self._engine.prepare(*pair) for pair in zip(self._channels, stacks, strict=True)]
+        pairs = zip(self._channels, stacks, strict=True)
+        return [self._engine.prepare(channel, channel.crop(maps)) for channel, maps in pairs]
 
-    def _cov(self, spectra: Spectra) -> Array:
-        fields = self.observation.fields
-        return cov_from_spectra(spectra, fields, self.lmax_signal, min(self.remove_below, 2))
+    def _sky_cov(self, spectra: Spectra) -> Array:
+        lowest = min(self.remove_below, 2)
+        return cov_from_spectra(spectra, self.layout.sky, self.lmax_signal, lowest)
 
-    def _spectra(self, cov: Array) -> dict[str, Array]:
-        fields = self.observation.fields
-        return {
-            s: cov[:, fields.index(s[0]), fields.index(s[1])].copy() for s in spectra_of(fields)
-        }
+    def _filters(self, spectra: Spectra) -> list[Any]:
+        cov = self.layout.spread(self._sky_cov(spectra))
+        return [self._engine.filter(group, cov) for group in self.layout.groups]
+
+    def _filtered_maps(self, filters: Sequence[Any], stacks: Sequence[Array]) -> list[Array]:
+        cropped = [channel.crop(maps) for channel, maps in zip(self._channels, stacks, strict=True)]
+        groups = zip(filters, self.layout.groups, strict=True)
+        filtered = [z for each, group in groups for z in each.filtered_maps(cropped[group])]
+        return [channel.pad(z) for channel, z in zip(self._channels, filtered, strict=True)]
+
+    def _exact_variances(self, fiducial: Spectra) -> list[Array]:
+        try:
+            choose_plan(self.maps.all, self.layout, self.remove_below**2, "pixel")
+        except InputError as error:
+            raise InputError(
+                "the exact noise map does not fit in memory: estimate it, as with skies=100."
+            ) from error
+        channels = [Channel(obs, self.lmax_signal, self.remove_below) for obs in self.maps.all]
+        engine = PixelEngine(channels, self.layout)
+        cov = self.layout.spread(self._sky_cov(fiducial))
+        found = [v for group in self.layout.groups for v in engine.filter(group, cov).diagonal()]
+        return [channel.pad(variance) for channel, variance in zip(channels, found, strict=True)]
+
+    def _by_name(self, maps: Sequence[Array]) -> Any:
+        return dict(zip(self.maps.names, maps, strict=True)) if self.maps.names else maps[0]
+
+    def _joined(self, filtered: Sequence[Filtered]) -> Array:
+        return np.concatenate([each.alm[..., : (self.lmax + 1) ** 2] for each in filtered], axis=1)
 
     def _compress(self, fiducial: Spectra, data: list[Any], *, own: bool) -> list[Compression]:
-        cov, doubts = self._cov(fiducial), list[str]()
-        for channel in self._channels:
-            doubts += checks.check_precision(channel, cov)
-            doubts += checks.check_lmax_signal(channel, fiducial)
-        filters = [self._engine.filter(channel, cov) for channel in self._channels]
-        filtered = [each.apply(maps) for each, maps in zip(filters, data, strict=True)]
-        moments = self._engine.moments(filters, cov)
-        doubts += moments.doubts
+        sky = self._sky_cov(fiducial)
+        cov = self.layout.spread(sky)
+        directions = self.maps.by_brightness(self.layout.directions, cov[self.lmin : self.lmax + 1])
+        layout = self.layout if directions is None else self.layout.along(directions)
+        doubts = list(self._doubts_of_fiducial(fiducial, cov))
+        filtered, moments = self._engine.compress(layout, cov, data)
 
-        for channel, each in zip(self._channels, filtered, strict=True):
-            doubts += checks.check_map_chi2(np.median(each.chi2), channel.dof)
-        template = self._assemble(moments, cov, list(dict.fromkeys(doubts)), own=own)
+        dofs = [self._engine.dof(group, cov) for group in layout.groups]
+        doubts += moments.doubts
+        for each, dof in zip(filtered, dofs, strict=True):
+            doubts += checks.check_map_chi2(np.median(each.chi2), dof)
+        template = self._without_data(layout, moments, sky, list(dict.fromkeys(doubts)), own=own)
         for doubt in template.warnings:
             warn(doubt)
 
-        first, second = (filtered[i].alm[..., : (self.lmax + 1) ** 2] for i in (0, -1))
-        raw = spectrum_sums(cross_power(first, second), self.observation.fields)[..., self.lmin :]
-        chi2, dof = sum(each.chi2 for each in filtered), sum(c.dof for c in self._channels)
-        results = []
-        for y, value in zip(raw, np.atleast_1d(chi2), strict=True):
-            diagnostics = {"map_chi2": float(value), "map_dof": dof, **moments.diagnostics}
-            results.append(template.with_y(y.ravel() - template.noise_bias, diagnostics))
+        fields = layout.mixing.T @ self._joined(filtered)
+        raw = layout.bin(layout.to_rows(cross_power(fields, fields)))  # equation (45)
+        if moments.projector is not None:
+            raw = raw @ moments.projector.T
+        chi2 = np.sum([each.chi2 for each in filtered], axis=0)
         if own:
-            logger.info("x^T C^-1 x per degree of freedom: %.4g", np.sum(chi2) / dof)
-        return results
+            logger.info("x^T C^-1 x per degree of freedom: %.4g", chi2[0] / sum(dofs))
+        shared = {"map_dof": sum(dofs), **moments.diagnostics}
+        return [
+            template.with_y(y - template.noise_bias, {"map_chi2": float(value), **shared})
+            for y, value in zip(raw, chi2, strict=True)
+        ]
 
-    def _assemble(self, moments: Moments, cov: Array, doubts: list[str], own: bool) -> Compression:
-        """Return the compression, but for its y."""
-        fiducial, rows = self._spectra(cov), slice(self.lmin, None)
-        c = np.array(list(fiducial.values()))
-        mean = moments.mean[:, rows].ravel()
-        response = moments.response[:, rows, :, 2:].reshape(len(mean), -1)
-        bias = mean - response @ c[:, 2:].ravel()
-        if self.cross is not None and self.plan.engine != "iterative" and not c[:, :2].any():
-            bias[:] = 0  # rather than its rounding error
+    def _doubts_of_fiducial(self, fiducial: Spectra, cov: Array) -> Iterator[str]:
+        for i, channel in enumerate(self._channels):
+            own = self.layout.span(slice(i, i + 1))
+            name = self.maps.names[i] if self.maps.names else ""
+            yield from checks.check_precision(channel, cov[:, own, own])
+            yield from checks.check_lmax_signal(channel, fiducial, name)
+
+    def _without_data(
+        self, layout: Layout, moments: Moments, sky: Array, doubts: list[str], own: bool
+    ) -> Compression:
+        """Return the compression of maps whose y is exactly its mean at the fiducial."""
+        c = layout.sky.stack(sky)
+        bias = moments.mean - moments.response @ c[:, 2:].ravel()
+        if layout.crossed and self.plan.engine != "iterative" and not c[:, :2].any():
+            bias *= np.repeat(
+                self.maps.share_noise(layout.names), len(layout.limits)
+            )  # not rounding
+        covariance = moments.covariance
+        limits = np.tile(layout.limits, (len(layout.names), 1))
+        names = np.repeat(layout.names, len(layout.limits)).tolist()
         libraries = {name: version(name) for name in ("numpy", "scipy", "ducc0", "h5py")}
         return Compression(
-            y=mean - bias,
-            response=response,
-            covariance=moments.covariance[:, rows, :, rows].reshape(len(mean), -1),
+            y=moments.mean - bias,
+            response=moments.response,
+            covariance=moments.response @ layout.shapes if covariance is None else covariance,
             noise_bias=bias,
-            rows=[(name, l) for name in fiducial for l in range(self.lmin, self.lmax + 1)],
-            spectra=tuple(fiducial),
+            rows=list(zip(names, (limits.sum(axis=1) // 2).tolist(), strict=True)),
+            bands=limits,
+            spectra=layout.sky.spectra,
             lmax_signal=self.lmax_signal,
-            fiducial=fiducial,
+            fiducial=layout.sky.named(sky),
+            tracers={name: obs.tracer for name, obs in self.observations.items()},
+            directions=layout.directions,
             settings=dict(self._settings),
             provenance={
                 "versions": {"qmlinfer": __version__, **libraries},
@@ -241,10 +336,12 @@ class Estimator:
         )
 
 
-def compress(obs: Observation, fiducial: Spectra, *, lmax: int, **options: Any) -> Compression:
+def compress(
+    obs: Observation | Mapping[str, Observation], fiducial: Spectra, *, lmax: int, **options: Any
+) -> Compression:
     """Compress maps to y and F, weighted by the `fiducial` C_l (uK^2, from l = 0).
 
     This is ``Estimator(obs, lmax=lmax, **options).compress(fiducial)``: see `Estimator` for
-    `lmin`, `lmax_signal`, `remove_below`, `engine`, `cross`, `accuracy` and the rest.
+    `lmin`, `lmax_signal`, `bands`, `channels`, `engine`, `accuracy` and the rest.
     """
     return Estimator(obs, lmax=lmax, **options).compress(fiducial)

@@ -7,14 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._types import Array, Spectra, StrPath
 from ..errors import InputError
 from ..sky.spectra import Fields, kind_of, maps_of, stack_spectra
 from ..sky.tracers import Bandpass, Tracer
 from ..storage import create_hdf5, open_hdf5
-from .bands import band_weights
+from .layout import mixed_fields, row_shapes
 
 FORMAT_VERSION = 2
 
@@ -128,15 +127,8 @@ class Compression:
     @cached_property
     def row_shapes(self) -> Any:
         """The spectra c that each row looks for, as a sparse matrix of shape (columns, rows)."""
-        sky = self.sky_fields
-        mixing = mixing_matrix(sky, self.directions)
-        shapes = sky.stack(mixing @ self.row_fields.basis @ mixing.T)
-        limits, band = np.unique(self.bands, axis=0, return_inverse=True)
-        weights = band_weights(limits, self.lmax_signal)[:, 2:].T
-        index = {name: i for i, name in enumerate(self.row_fields.spectra)}
-        spectrum = np.array([index[name] for name, _ in self.rows])
-        every = sparse.kron(sparse.csc_array(shapes), sparse.csc_array(weights), format="csc")
-        return every[:, spectrum * len(limits) + band.ravel()]
+        names = [name for name, _ in self.rows]
+        return row_shapes(self.sky_fields, self.directions, names, self.bands, self.lmax_signal)
 
     @cached_property
     def fisher(self) -> Array:
@@ -231,20 +223,6 @@ class Compression:
             _write_tracers(file.create_group("maps", track_order=True), self.tracers)
             for name in _RECORDS:
                 file[name] = json.dumps(getattr(self, name))
-
-
-def mixed_fields(sky: Fields, directions: Array | None) -> Fields:
-    """Return the fields of the sums of maps along these `directions`."""
-    if directions is None:
-        return sky
-    return Fields(sky.letters, tuple(f"mix{i + 1}" for i in range(len(directions))))
-
-
-def mixing_matrix(sky: Fields, directions: Array | None) -> Array:
-    """Return the weight of each field of the sky in each of `mixed_fields`, shape (sky, mixed)."""
-    if directions is None:
-        return np.eye(sky.size)
-    return np.kron(directions.T, np.eye(len(sky.letters)))
 
 
 def _is_named(row: str, name: str) -> bool:

@@ -6,11 +6,14 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
+from .arrays import as_number
 from .healpix import face_directions
+from .wigner import wigner_d
 
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int, polarized: bool = False) -> Array:
     """Return the b_l of a Gaussian beam from l = 0, for temperature or for polarisation."""
+    fwhm_arcmin = as_number(fwhm_arcmin, "fwhm_arcmin", "arcmin")
     if not 0 <= fwhm_arcmin < np.inf:
         raise InputError(f"a beam's FWHM must be zero or more arcminutes, not {fwhm_arcmin}.")
     sigma = np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
@@ -27,11 +30,13 @@ def pixel_window(nside: int, lmax: int, polarized: bool = False) -> Array:
     if nside < 1 or lmax < 0 or not isinstance(nside + lmax, int | np.integer):
         raise InputError(f"Nside = {nside} and lmax = {lmax} must be positive whole numbers.")
     order = int(np.clip(2 + np.ceil(lmax / nside), 6, 16))  # quadrature points along a side
-    x, weight = _separations(int(nside), order)
+    return window_of_pairs(*_separations(int(nside), order), lmax, polarized)
+
+
+def window_of_pairs(cosine: Array, weight: Array, lmax: int, polarized: bool) -> Array:
+    """Return the window of pixels in which pairs of points have this distribution of cos(gamma)."""
     spin = 2 * polarized
-    square = np.zeros(lmax + 1)
-    if lmax >= spin:
-        square[spin:] = _jacobi_sums(x, weight * ((1 + x) / 2) ** spin, 2 * spin, lmax - spin)
+    square = [d @ weight for d in wigner_d(cosine, spin, spin, lmax)]
     return np.sqrt(np.maximum(square, 0))
 
 
@@ -58,15 +63,3 @@ def _separations(nside: int, order: int) -> tuple[Array, Array]:
             moment += np.bincount(index, pair * chord2, bins + 1)
     used = total > 0
     return 1 - moment[used] / total[used] / 2, total[used] / total.sum()
-
-
-def _jacobi_sums(x: Array, weight: Array, beta: int, degree: int) -> Array:
-    """Return the weighted sums of the Jacobi polynomials P_n^(0, beta)(x) for n = 0..degree."""
-    sums = [weight.sum()]
-    older, old = np.ones_like(x), 1 + (beta + 2) * (x - 1) / 2
-    for n in range(2, degree + 2):
-        sums.append(old @ weight)
-        c = 2 * n + beta
-        new = (c - 1) * (c * (c - 2) * x - beta**2) * old - 2 * (n - 1) * (n + beta - 1) * c * older
-        older, old = old, new / (2 * n * (n + beta) * (c - 2))
-    return np.array(sums)

@@ -17,6 +17,7 @@ def add_noise(obs: Observation, rms: ArrayLike, rng: np.random.Generator | int) 
 
     This regularises a smoothed map, whose smallest scales have neither signal nor noise.
     """
+    obs.require_plain("add_noise")
     extra = noise_matrix(WhiteNoise(rms), obs.mask, obs.mask, np.ones(len(obs.mask)))
     white = np.random.default_rng(rng).standard_normal(obs.maps.shape)
     noisier = obs.with_maps(obs.maps + extra.correlate(white))
@@ -36,7 +37,9 @@ def combine(channels: Sequence[Observation]) -> Observation:
     first, *others = channels
     if not others:
         return first
+    first.require_plain("combine")
     for number, channel in enumerate(others, start=1):
+        channel.require_plain("combine")
         _check_alike(first, channel, number)
         for earlier, other in enumerate(channels[:number]):
             require_independent(other, channel, f"channels {earlier} and {number}")
@@ -77,14 +80,10 @@ def _check_alike(first: Observation, other: Observation, number: int) -> None:
     names = f"channels 0 and {number}"
     if first.stokes != other.stokes:
         raise InputError(f"{names} hold different fields: {first.stokes} and {other.stokes}.")
-    same = first.sphere.npix == other.sphere.npix and (
-        first.nside == other.nside is not None
-        or np.allclose(first.sphere.directions, other.sphere.directions, atol=1e-6)
-    )
-    if not same:
+    if not first.sphere.same_as(other.sphere):
         raise InputError(f"{names} have different pixels: {first!r} and {other!r}.")
-    windows = [w for obs in (first, other) for w in (obs.beam, obs.pixel_window)]
-    lengths = [w.shape[1] for w in windows if isinstance(w, np.ndarray)]
+    windows = [*first.tables, *other.tables]
+    lengths = [w.shape[1] for w in windows]
     lmax = min(lengths, default=3 * (first.nside or 64)) - 1
     ours, theirs = first.transfer(lmax)[2:], other.transfer(lmax)[2:]
     if (gap := np.abs(ours - theirs)).max() > 1e-6:

@@ -9,11 +9,12 @@ from .._types import Array
 from ..errors import ConvergenceError, InputError, warn
 from ..linalg import potrf
 from ..resources import require_memory, serial_blas
+from .arrays import as_floats, as_number, broadcast
 from .beams import gaussian_beam, pixel_window
 from .gram import gram_matrix
 from .matrices import BlockMatrix
 from .modes import lmax_of, per_mode, sum_over_m
-from .noise import DenseNoise, Noise, WhiteNoise, as_floats, broadcast
+from .noise import DenseNoise, Noise, WhiteNoise
 from .observation import Observation
 from .sphere import Sphere
 
@@ -50,6 +51,8 @@ def downgrade(
         raise InputError(
             f"cannot downgrade {obs!r} to Nside {nside}: it needs a finer HEALPix map."
         )
+    obs.require_plain("downgrade")
+    fwhm_arcmin = as_number(fwhm_arcmin, "fwhm_arcmin", "arcmin")
     if threshold is not None and not 0 < threshold <= 1:
         raise InputError(f"the mask threshold must be above 0 and at most 1, not {threshold}.")
     lmax, coarse = 3 * nside - 1, Sphere.from_nside(nside)
@@ -69,21 +72,20 @@ def downgrade(
             "the threshold, or use a higher Nside and a narrower beam."
         )
 
-    sources = [obs.maps, *obs.templates]
-    maps, *templates = (
-        coarse.synthesis(smoothing * _filled_alm(obs.sphere, obs.mask, obs.fields, m, lmax))
-        for m in sources
-    )
-
     power = area * obs.covariance.diagonal().sum(axis=1) / obs.mask.sum(axis=1)
     if add_rms is None:
         add_rms = 0.1 * np.sqrt(power * np.sum(smoothing**2, axis=1) / (4 * np.pi))[:, None]
-    rms = broadcast(as_floats(add_rms, "add_rms"), mask.shape, "add_rms")
+    rms = broadcast(as_floats(add_rms, "add_rms", "uK"), mask.shape, "add_rms")
     if not np.all(rms[mask] > 0):
         raise InputError(f"add_rms must be positive, not {rms[mask].min()}.")
     noise: Noise = WhiteNoise(rms)
     if np.any((power[:, None] * coarse.npix / (4 * np.pi) > 0.01 * rms**2) & mask):
         noise = DenseNoise(_smoothed_noise(obs, coarse, mask, smoothing) + np.diag(rms[mask] ** 2))
+
+    maps, *templates = (
+        coarse.synthesis(smoothing * _filled_alm(obs.sphere, obs.mask, obs.fields, source, lmax))
+        for source in [obs.maps, *obs.templates]
+    )
     rng = np.random.default_rng(rng)
     white = rng.standard_normal(maps.shape)
     result = Observation(
@@ -93,6 +95,7 @@ def downgrade(
         beam=np.pad(beam, ((0, 0), (0, 1))),
         templates=np.reshape(templates, (-1, *mask.shape)),
     )
+    result.tracer = obs.tracer
     result.draws = obs.draws | {float(white[0, 0])}
     if obs.stokes != "T" and not obs.mask[-2:].all():
         _check_leak(obs, result, smoothing[-2:], rng)
@@ -172,7 +175,8 @@ def _smoothed_noise(obs: Observation, coarse: Sphere, mask: Array, smoothing: Ar
     require_memory(
         8 * (size**2 + 3 * size * pixels + 5 * pixels**2),
         f"the dense noise covariance at Nside {coarse.nside}",
-        "Lower the Nside, or raise add_rms until it swamps the smoothed noise.",
+        "Give the estimator the sharp map itself, with lmax_signal where its sky ends: the cost "
+        "then follows lmax. Or lower the Nside, or raise add_rms until it swamps the noise.",
     )
     assert coarse.nside is not None
     lmax, area = 3 * coarse.nside - 1, 4 * np.pi / obs.sphere.npix

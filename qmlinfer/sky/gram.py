@@ -3,13 +3,14 @@
 Rows and columns go mode by mode, and within a mode field by field.
 """
 
+import math
 from collections import defaultdict
 
 import numpy as np
 
 from .._types import Array
 from ..linalg import symmetrize
-from .matrices import BlockMatrix, DenseMatrix, PixelMatrix
+from .matrices import BlockMatrix, PixelMatrix
 from .modes import mode_m
 from .sphere import Sphere, phases, ring_terms
 
@@ -61,13 +62,11 @@ class RingGram:
 
 
 class DenseGram:
-    """A for a dense weight, through Y itself."""
+    """A that is held whole."""
 
-    def __init__(self, sphere: Sphere, weight: DenseMatrix, lmax: int) -> None:
-        self.lmax, self.fields = lmax, len(weight.mask)
-        harmonics = sphere.harmonics(weight.mask, lmax)
-        flat = harmonics.reshape(-1, harmonics.shape[-1])
-        self._matrix = (flat @ weight.values @ flat.T).reshape(harmonics.shape[:2] * 2)
+    def __init__(self, matrix: Array, fields: int) -> None:
+        self._matrix = matrix.reshape((len(matrix) // fields, fields) * 2)
+        self.lmax = math.isqrt(len(self._matrix)) - 1
 
     def rows(self, order: int) -> tuple[Array, Array]:
         """See `RingGram.rows`."""
@@ -82,17 +81,22 @@ def gram(sphere: Sphere, weight: PixelMatrix, lmax: int) -> Gram:
     """Return the source of the rows of Y^T W Y."""
     if isinstance(weight, BlockMatrix):
         return RingGram(sphere, weight, lmax)
-    return DenseGram(sphere, weight, lmax)
+    harmonics = sphere.harmonics(weight.mask, lmax).reshape(-1, len(weight.values))
+    return DenseGram(harmonics @ weight.values @ harmonics.T, len(weight.mask))
 
 
 def gram_matrix(sphere: Sphere, weight: PixelMatrix, lmax: int) -> Array:
     """Return the whole of Y^T W Y."""
-    source = gram(sphere, weight, lmax)
-    matrix = np.zeros(((lmax + 1) ** 2, source.fields) * 2)
+    return assemble(gram(sphere, weight, lmax), len(weight.mask), lmax)
+
+
+def assemble(source: Gram, fields: int, lmax: int) -> Array:
+    """Return the whole matrix from the source of its rows."""
+    matrix = np.zeros(((lmax + 1) ** 2, fields) * 2)
     for order in range(lmax + 1):
         modes, rows = source.rows(order)
         matrix[modes, :, order**2 :] = rows.transpose(2, 0, 3, 1)
-    return symmetrize(matrix.reshape(len(matrix) * source.fields, -1))
+    return symmetrize(matrix.reshape(len(matrix) * fields, -1))
 
 
 def _modes_of_order(order: int, lmax: int) -> tuple[Array, list[int]]:

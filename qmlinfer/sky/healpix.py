@@ -8,6 +8,7 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
+from .arrays import as_number
 
 UNSEEN = -1.6375e30
 
@@ -41,6 +42,7 @@ def pixel_directions(nside: int) -> Array:
 
 def galactic_cut(nside: int, degrees: float) -> Array:
     """Return the mask that is true more than `degrees` from the map's equator."""
+    degrees = as_number(degrees, "the Galactic cut", "deg")
     if not 0 <= degrees < 90:
         raise InputError(f"a Galactic cut must be from 0 to 90 degrees, not {degrees}.")
     grid = rings(nside)

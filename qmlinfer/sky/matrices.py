@@ -51,6 +51,10 @@ class BlockMatrix:
     def is_diagonal(self) -> bool:
         return len(self.entries) == len(self.mask)
 
+    def crop(self, keep: Array) -> "BlockMatrix":
+        """Return it for maps of only these pixels, which must hold all that are observed."""
+        return BlockMatrix(self.mask[:, keep], {pair: v[keep] for pair, v in self.entries.items()})
+
     def diagonal(self) -> Array:
         """Return the diagonal as maps."""
         return np.array([self.entries[s, s] for s in range(len(self.mask))])
@@ -102,6 +106,9 @@ class DenseMatrix:
 
     mask: Array
     values: Array
+
+    def crop(self, keep: Array) -> "DenseMatrix":
+        return DenseMatrix(self.mask[:, keep], self.values)
 
     def diagonal(self) -> Array:
         return scatter(np.diag(self.values), self.mask)

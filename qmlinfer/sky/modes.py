@@ -11,6 +11,9 @@ import numpy as np
 
 from .._types import Array
 
+# With more pairs of fields than this, a matrix product for each l beats a pass for each pair.
+_FEW = 5
+
 
 def lmax_of(alm: Array) -> int:
     """Return the highest multipole of a set of coefficients."""
@@ -39,16 +42,25 @@ def sum_over_m(values: Array) -> Array:
 
 
 def mix_fields(matrices: Array, alm: Array) -> Array:
-    """Multiply the fields of each mode by its multipole's matrix, shape (l, fields, fields)."""
-    mixed = np.zeros_like(alm)
-    for a, b in zip(*np.nonzero(np.any(matrices, axis=0)), strict=True):
+    """Multiply the fields of each mode by its multipole's matrix, shape (l, new fields, fields)."""
+    mixed = np.zeros_like(alm, shape=(*alm.shape[:-2], matrices.shape[1], alm.shape[-1]))
+    entries = np.argwhere(np.any(matrices, axis=0))
+    if len(entries) > _FEW:
+        for l, matrix in enumerate(matrices):
+            modes = slice(l**2, (l + 1) ** 2)
+            np.matmul(matrix, alm[..., modes], out=mixed[..., modes])
+        return mixed
+    for a, b in entries:
         mixed[..., a, :] += per_mode(matrices[:, a, b]) * alm[..., b, :]
     return mixed
 
 
 def cross_power(left: Array, right: Array) -> Array:
     """Return the sum over m of each product of fields, shape (..., l, fields, fields)."""
-    return np.moveaxis(sum_over_m(left[..., :, None, :] * right[..., None, :, :]), -1, -3)
+    if left.shape[-2] * right.shape[-2] <= _FEW:
+        return np.moveaxis(sum_over_m(left[..., :, None, :] * right[..., None, :, :]), -1, -3)
+    spans = (slice(l**2, (l + 1) ** 2) for l in range(lmax_of(left) + 1))
+    return np.stack([left[..., modes] @ right[..., modes].mT for modes in spans], axis=-3)
 
 
 def to_complex(alm: Array) -> Array:

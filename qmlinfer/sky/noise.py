@@ -1,7 +1,6 @@
 """Noise models, as users give them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from .._types import Array
 from ..errors import InputError
 from ..linalg import potrf
+from .arrays import as_floats, broadcast
 from .matrices import BlockMatrix, DenseMatrix, PixelMatrix
 
 # A covariance kept in single precision is symmetric to about 1e-7.
@@ -28,7 +28,7 @@ class WhiteNoise:
     rms: ArrayLike
 
     def _matrix(self, mask: Array) -> BlockMatrix:
-        rms = broadcast(as_floats(self.rms, "the noise rms"), mask.shape, "the noise rms")
+        rms = broadcast(as_floats(self.rms, "the noise rms", "uK"), mask.shape, "the noise rms")
         if (bad := mask & ~((rms > 0) & (rms < np.inf))).any():
             raise InputError(
                 f"the noise rms must be positive and finite, but is {rms[bad][0]} at pixel "
@@ -36,6 +36,53 @@ class WhiteNoise:
                 "pixels or, if the map has no noise, add some regularising noise (add_rms)."
             )
         return BlockMatrix.from_diagonal(mask, np.where(mask, rms, 0) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class RedNoise:
+    """White noise, with more power on large scales: N_l = N_white (1 + (l / knee)^slope).
+
+    The excess runs from l = 2 to `lmax_signal`, follows the depth of each pixel, and is the same
+    in E and B.
+
+    Parameters
+    ----------
+    rms
+        The white level, in uK per pixel; broadcasts against the maps.
+    knee, slope
+        Each one number, or those of T and P. A knee of zero means white noise.
+    """
+
+    rms: ArrayLike
+    knee: ArrayLike
+    slope: ArrayLike
+
+    def __post_init__(self) -> None:
+        knee, slope = self._shape()
+        if not np.all((knee >= 0) & (knee < np.inf)):
+            raise InputError(f"the knee must be a multipole, zero or more, not {self.knee}.")
+        if not np.all((slope <= 0) & (slope > -10)):
+            raise InputError(
+                f"the slope must be from -10 to 0, as in -2.5, not {self.slope}: the noise power "
+                "goes as 1 + (l / knee)^slope."
+            )
+
+    def excess(self, letters: str, lmax: int) -> Array:
+        """Return (l / knee)^slope for these harmonic fields, shape (lmax + 1, fields)."""
+        knee, slope = self._shape()[:, [int(letter != "T") for letter in letters]]
+        excess = np.zeros((lmax + 1, len(letters)))
+        excess[2:] = (knee / np.arange(2, lmax + 1)[:, None]) ** -slope * (knee > 0)
+        return excess
+
+    def _shape(self) -> Array:
+        """Return the knee and the slope, each for T and P."""
+        values = [as_floats(getattr(self, key), f"the {key}").ravel() for key in ("knee", "slope")]
+        if any(len(value) not in (1, 2) for value in values):
+            raise InputError("the knee and the slope must each be one number, or two: for T and P.")
+        return np.array([np.resize(value, 2) for value in values])
+
+    def _matrix(self, mask: Array) -> BlockMatrix:
+        return WhiteNoise(self.rms)._matrix(mask)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +98,7 @@ class StokesNoise:
     cov: ArrayLike
 
     def _matrix(self, mask: Array) -> BlockMatrix:
-        cov, shape = as_floats(self.cov, "the noise covariance"), (len(mask), *mask.shape)
+        cov, shape = as_floats(self.cov, "the noise covariance", "uK2"), (len(mask), *mask.shape)
         if cov.shape not in (shape, shape[:2]):
             raise InputError(f"StokesNoise needs shape {shape} or {shape[:2]}, not {cov.shape}.")
         blocks = BlockMatrix.from_blocks(mask, cov.reshape(*shape[:2], -1)).padded()
@@ -77,7 +124,7 @@ class DenseNoise:
     cov: ArrayLike
 
     def _matrix(self, mask: Array) -> DenseMatrix:
-        cov, size = as_floats(self.cov, "the noise covariance"), int(mask.sum())
+        cov, size = as_floats(self.cov, "the noise covariance", "uK2"), int(mask.sum())
         if cov.shape != (size, size):
             raise InputError(
                 f"the noise covariance has shape {cov.shape}, but the mask keeps {size} values. "
@@ -101,7 +148,7 @@ class DenseNoise:
         return DenseMatrix(mask, cov)
 
 
-Noise = WhiteNoise | StokesNoise | DenseNoise
+Noise = WhiteNoise | RedNoise | StokesNoise | DenseNoise
 
 
 def noise_from_matrix(matrix: PixelMatrix) -> Noise:
@@ -114,11 +161,14 @@ def noise_from_matrix(matrix: PixelMatrix) -> Noise:
 
 
 def noise_matrix(noise: Noise, mask: Array, kept: Array, signs: Array) -> PixelMatrix:
-    """Return N over the `kept` part of the `mask`, with each Stokes map times its sign."""
+    """Return N over the `kept` part of the `mask`, with each Stokes map times its sign.
+
+    Of red noise, this is the white part.
+    """
     if not isinstance(noise, Noise):
         raise InputError(
-            f"noise must be WhiteNoise(rms), StokesNoise(cov) or DenseNoise(cov), not a "
-            f"{type(noise).__name__}."
+            "noise must be WhiteNoise(rms), RedNoise(rms, knee, slope), StokesNoise(cov) or "
+            f"DenseNoise(cov), not a {type(noise).__name__}."
         )
     if not isinstance(noise, DenseNoise):
         entries = noise._matrix(kept).entries.items()
@@ -131,36 +181,14 @@ def noise_matrix(noise: Noise, mask: Array, kept: Array, signs: Array) -> PixelM
     )
 
 
-def as_floats(values: Any, name: str) -> Array:
-    """Return real numbers as an array, with NaN for the hidden ones of a masked array."""
-    try:
-        if not np.iscomplexobj(values):
-            return np.asarray(np.ma.asarray(values, dtype=float).filled(np.nan))
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{name} must be an array of real numbers, not {values!r:.60}.")
-
-
 def blind_pixels(noise: Noise, mask: Array) -> Array:
     """Return where white noise is so large that it stands for a mask, and would cost digits."""
-    if not isinstance(noise, WhiteNoise):
+    if not isinstance(noise, WhiteNoise | RedNoise):
         return np.zeros_like(mask)
-    rms = broadcast(as_floats(noise.rms, "the noise rms"), mask.shape, "the noise rms")
+    rms = broadcast(as_floats(noise.rms, "the noise rms", "uK"), mask.shape, "the noise rms")
     usable = [row[seen & (row > 0) & (row < np.inf)] for row, seen in zip(rms, mask, strict=True)]
     quiet = [np.quantile(row[:: len(row) // 10_000 + 1], 0.02) if len(row) else 0 for row in usable]
     return rms > 1e5 * np.array(quiet)[:, None]
-
-
-def broadcast(values: Array, shape: tuple[int, ...], name: str) -> Array:
-    """Broadcast `values` against maps of `shape` (stokes, npix)."""
-    try:
-        return np.broadcast_to(values, shape)
-    except ValueError:
-        raise InputError(
-            f"{name} has shape {values.shape}, which does not broadcast against maps of shape "
-            f"{shape}. Give one value for each pixel, at the map's Nside, or shape "
-            f"({shape[0]}, 1) for one value for each Stokes parameter."
-        ) from None
 
 
 def _refuse_pixels(bad: Array, quality: str) -> None:

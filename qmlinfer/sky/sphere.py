@@ -19,18 +19,33 @@ _ZONAL = {"mval": np.zeros(1, dtype=np.uintp), "mstart": np.zeros(1, dtype=np.ui
 
 @dataclass(frozen=True, eq=False)
 class Sphere:
-    """Pixel centres in rings of constant latitude. An arbitrary direction is a ring of one."""
+    """Pixel centres in rings of constant latitude. An arbitrary direction is a ring of one.
+
+    Attributes
+    ----------
+    theta, phi0, nphi
+        Each ring's colatitude, first longitude and number of places.
+    nside
+        That of a whole HEALPix map, else None.
+    ring_area
+        The solid angle of a pixel in each ring, if the pixels have one.
+    places
+        Where along the rings, laid end to end, each pixel lies; None if they fill them in order.
+    """
 
     theta: Array
     phi0: Array
     nphi: Array
     nside: int | None = None
+    ring_area: Array | None = None
+    places: Array | None = None
 
     @classmethod
     def from_nside(cls, nside: int) -> "Sphere":
         """Return the HEALPix grid in RING order."""
         rings = healpix.rings(nside)
-        return cls(rings["theta"], rings["phi0"], rings["nphi"].astype(int), nside)
+        area = np.full(len(rings["theta"]), np.pi / (3 * nside**2))
+        return cls(rings["theta"], rings["phi0"], rings["nphi"].astype(int), nside, area)
 
     @classmethod
     def from_directions(cls, directions: Array) -> "Sphere":
@@ -42,45 +57,84 @@ class Sphere:
                 f"{length[bad[0]]:.6g}."
             )
         x, y, z = directions.T
-        theta, phi = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x) % (2 * np.pi)
+        theta = np.arctan2(np.hypot(x, y), z)
+        phi = np.arctan2(y, x) % (2 * np.pi)
         return cls(theta, phi, np.ones(len(z), dtype=int))
 
     @property
     def npix(self) -> int:
-        return int(self.nphi.sum())
+        return int(self.nphi.sum()) if self.places is None else len(self.places)
 
     @property
     def ring_start(self) -> Array:
-        """The index of each ring's first pixel."""
+        """The first place of each ring."""
         return np.cumsum(self.nphi) - self.nphi
+
+    @property
+    def area(self) -> Array:
+        """The solid angle of each pixel. Arbitrary directions share out the sphere."""
+        if self.ring_area is None:
+            return np.broadcast_to(4 * np.pi / self.npix, self.npix)
+        if np.ptp(self.ring_area) == 0:
+            return np.broadcast_to(self.ring_area[0], self.npix)
+        return self._from_rings(np.repeat(self.ring_area, self.nphi))
+
+    @property
+    def angles(self) -> tuple[Array, Array]:
+        """The colatitude and the longitude of each pixel."""
+        ring, phi = self._locate(np.arange(self.npix))
+        return self.theta[ring], phi
 
     @property
     def directions(self) -> Array:
         """The unit vector of each pixel, shape (npix, 3)."""
-        ring, phi = self._locate(np.arange(self.npix))
-        sin, cos = np.sin(self.theta)[ring], np.cos(self.theta)[ring]
-        return np.stack([sin * np.cos(phi), sin * np.sin(phi), cos], axis=-1)
+        theta, phi = self.angles
+        sin = np.sin(theta)
+        return np.stack([sin * np.cos(phi), sin * np.sin(phi), np.cos(theta)], axis=-1)
+
+    def same_as(self, other: "Sphere") -> bool:
+        """Tell whether two spheres have the same pixels, in the same order."""
+        if self.npix != other.npix or self.nside or other.nside:
+            return self.npix == other.npix and self.nside == other.nside
+        return np.allclose(self.directions, other.directions, rtol=0, atol=1e-6)
+
+    def subset(self, keep: Array) -> "Sphere":
+        """Return the pixels where `keep` is true. Rings that hold none need no transform."""
+        places = np.flatnonzero(keep) if self.places is None else self.places[keep]
+        ring = np.searchsorted(self.ring_start, places, side="right") - 1
+        used = np.bincount(ring, minlength=len(self.theta)) > 0
+        skipped = np.cumsum(self.nphi * ~used)
+        area = np.full(len(used), self.area[0]) if self.ring_area is None else self.ring_area
+        rings = self.theta[used], self.phi0[used], self.nphi[used]
+        return Sphere(*rings, None, area[used], places - skipped[ring])
 
     def synthesis(self, alm: Array, threads: int | None = None) -> Array:
         """Return Y alm: from shape (..., fields, modes) to (..., stokes, npix)."""
-        maps, lmax = np.zeros((*alm.shape[:-1], self.npix)), lmax_of(alm)
-        packed, options = to_complex(alm), self._options(lmax, threads)
+        lmax = lmax_of(alm)
+        maps = np.empty((*alm.shape[:-1], self.nphi.sum()))
+        packed = to_complex(alm)
+        options = self._options(lmax, threads)
         for index in np.ndindex(alm.shape[:-2]):
             for rows, spin in _SPINS[alm.shape[-2]]:
-                if lmax >= spin:
-                    source, target = packed[index][rows], maps[index][rows]
-                    ducc0.sht.synthesis(alm=source, map=target, spin=spin, **options)
-        return maps
+                if lmax < spin:
+                    maps[index][rows] = 0
+                    continue
+                ducc0.sht.synthesis(
+                    alm=packed[index][rows], map=maps[index][rows], spin=spin, **options
+                )
+        return self._from_rings(maps)
 
     def adjoint(self, maps: Array, lmax: int, threads: int | None = None) -> Array:
         """Return Y^T maps, the exact transpose of `synthesis`."""
+        maps = self._to_rings(maps)
         packed = np.zeros((*maps.shape[:-1], (lmax + 1) * (lmax + 2) // 2), dtype=complex)
         options = self._options(lmax, threads)
         for index in np.ndindex(maps.shape[:-2]):
             for rows, spin in _SPINS[maps.shape[-2]]:
                 if lmax >= spin:
-                    source, target = maps[index][rows], packed[index][rows]
-                    ducc0.sht.adjoint_synthesis(map=source, alm=target, spin=spin, **options)
+                    ducc0.sht.adjoint_synthesis(
+                        map=maps[index][rows], alm=packed[index][rows], spin=spin, **options
+                    )
         return from_complex(packed, lmax)
 
     def harmonics(self, mask: Array, lmax: int) -> Array:
@@ -103,21 +157,34 @@ class Sphere:
     def ring_fourier(self, values: Array, order: int, rings: slice) -> Array:
         """Return the sum of values * exp(i q phi) on these rings, shape (order + 1, rings)."""
         options = {key: value[rings] for key, value in self._rings().items()}
-        sums = ducc0.sht.map2leg(map=values[None], mmax=order, nthreads=thread_count(), **options)
+        whole = self._to_rings(values[None])
+        sums = ducc0.sht.map2leg(map=whole, mmax=order, nthreads=thread_count(), **options)
         return sums[0].T.conj()
+
+    def _from_rings(self, values: Array) -> Array:
+        return values if self.places is None else np.take(values, self.places, axis=-1)
+
+    def _to_rings(self, maps: Array) -> Array:
+        if self.places is None:
+            return maps
+        whole = np.zeros((*maps.shape[:-1], self.nphi.sum()))
+        for index in np.ndindex(maps.shape[:-1]):
+            whole[index][self.places] = maps[index]
+        return whole
 
     def _locate(self, pixels: Array) -> tuple[Array, Array]:
         """Return the ring and the longitude of each pixel."""
+        places = pixels if self.places is None else self.places[pixels]
         start = self.ring_start
-        ring = np.searchsorted(start, pixels, side="right") - 1
-        return ring, self.phi0[ring] + 2 * np.pi * (pixels - start[ring]) / self.nphi[ring]
+        ring = np.searchsorted(start, places, side="right") - 1
+        return ring, self.phi0[ring] + 2 * np.pi * (places - start[ring]) / self.nphi[ring]
 
     def _rings(self) -> dict[str, Array]:
-        nphi, start = self.nphi.astype(np.uintp), self.ring_start.astype(np.uintp)
-        return {"nphi": nphi, "phi0": self.phi0, "ringstart": start}
+        start = self.ring_start.astype(np.uintp)
+        return {"nphi": self.nphi.astype(np.uintp), "phi0": self.phi0, "ringstart": start}
 
     def _options(self, lmax: int, threads: int | None) -> dict[str, object]:
-        threads = threads or (thread_count() if self.npix > 5000 else 1)
+        threads = threads or (thread_count() if self.nphi.sum() > 5000 else 1)
         return {"theta": self.theta, "lmax": lmax, "nthreads": threads, **self._rings()}
 
 

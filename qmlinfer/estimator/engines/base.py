@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..._types import Array
 from ...errors import InputError
 from ...linalg import potrf
-from .channel import Channel
+from ..layout import Layout
 
 
 class Filtered(NamedTuple):
@@ -19,32 +20,36 @@ class Filtered(NamedTuple):
     chi2: Array
 
 
-class Moments(NamedTuple):
-    """The statistics of the raw estimates at the fiducial, indexed by spectrum and l from 0.
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The statistics at the fiducial of the rows, before any bias is taken off them.
 
-    `mean` has shape (spectra, lmax + 1); `response` (spectra, lmax + 1, spectra,
-    lmax_signal + 1); and `covariance` the square part of that.
+    Attributes
+    ----------
+    mean, response, covariance
+        Shapes (rows,), (rows, columns) and (rows, rows). With no covariance, it is F.
+    projector
+        If only some combinations of the rows can be trusted, the matrix that keeps those.
     """
 
     mean: Array
     response: Array
-    covariance: Array
-    diagnostics: dict[str, float]
+    covariance: Array | None = None
+    projector: Array | None = None
+    diagnostics: dict[str, float] = field(default_factory=dict)
     doubts: Sequence[str] = ()
 
 
 class Filter(ABC):
-    """C^-1 for one channel and one fiducial."""
-
-    channel: Channel
+    """C^-1 for one fiducial, and for one map or several together."""
 
     @abstractmethod
-    def apply(self, data: Any) -> Filtered:
-        """Filter maps that `Engine.prepare` has been through."""
+    def apply(self, data: Sequence[Any]) -> Filtered:
+        """Filter each channel's maps, which `Engine.prepare` has been through."""
 
     @abstractmethod
-    def filtered_maps(self, maps: Array) -> Array:
-        """Return C^-1 x for maps of shape (n, stokes, npix)."""
+    def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
+        """Return the z = C^-1 x of equation (42), for each channel's maps (n, stokes, pixels)."""
 
     def log_det(self) -> float:
         """Return ln det C, up to a constant that does not depend on the spectra."""
@@ -52,22 +57,75 @@ class Filter(ABC):
 
 
 class Engine(ABC):
-    """A way to apply C^-1 and to find F, for one channel or for two that are crossed."""
+    """A way to apply C^-1 and to find F. `cov` is always that of every map's fields."""
 
-    def __init__(self, channels: Sequence[Channel], lmax: int) -> None:
-        self.channels, self.lmax = channels, lmax
+    def __init__(self, channels: Sequence[Any], layout: Layout) -> None:
+        self.channels = channels
+        self.layout = layout
 
-    def prepare(self, channel: Channel, maps: Array) -> Any:
-        """Do the work on maps, shape (n, stokes, npix), that no fiducial changes."""
+    def prepare(self, channel: Any, maps: Array) -> Any:
+        """Do the work on maps, shape (n, stokes, pixels), that no fiducial changes."""
         return channel.weighted(maps)
 
-    @abstractmethod
-    def filter(self, channel: Channel, cov: Array) -> Filter:
-        """Return C^-1 for a sky with covariance `cov`, shape (l, fields, fields)."""
+    def dof(self, group: slice, cov: Array) -> int:
+        """Return the mean of x^T C^-1 x for some of the channels."""
+        return sum(channel.dof for channel in self.channels[group])
 
     @abstractmethod
-    def moments(self, filters: Sequence[Any], cov: Array) -> Moments:
-        """Return the statistics of y. This may use up the filters, so apply them first."""
+    def filter(self, group: slice, cov: Array) -> Filter:
+        """Return C^-1 for some of the channels."""
+
+    @abstractmethod
+    def compress(
+        self, layout: Layout, cov: Array, data: Sequence[Any]
+    ) -> tuple[list[Filtered], Moments]:
+        """Return the data as each group's C^-1 filters them, and the statistics of the rows."""
+
+
+class Tally:
+    """Collects the mean, response and covariance of the rows, a band or a multipole at a time.
+
+    The engines give sums over m and m' of V[a, c] V[b, d], as in equation (48), with the shape
+    (l', a, b, c, d). There a and b are fields of the rows, and c and d fields at l'.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        rows = len(layout.names), len(layout.limits)
+        self._mean = np.zeros(rows)
+        self._response = np.zeros((*rows, len(layout.sky.spectra), layout.lmax_signal - 1))
+        self._covariance = np.zeros((*rows, layout.size))
+
+    def add_mean(self, band: int, trace: Array) -> None:
+        """Add the trace of X, the covariance of the rows' fields."""
+        self._mean[:, band] += self._layout.to_rows(trace)
+
+    def add_response(self, band: int, sums: Array) -> None:
+        """Add sums for V, whose c and d `Layout.to_columns` has made spectra."""
+        self._response[:, band] += self._layout.to_rows(sums[2:].transpose(3, 0, 1, 2)).transpose(
+            2, 0, 1
+        )
+
+    def add_covariance(self, band: int, sums: Array) -> None:
+        """Add sums for X, whose c and d `Layout.to_partners` has made spectra: equation (20)."""
+        rows = self._layout.to_rows(sums.transpose(0, 3, 1, 2))
+        self._covariance[:, band] += self._layout.bin(rows.transpose(2, 0, 1))
+
+    def moments(self) -> Moments:
+        size = self._layout.size
+        covariance = self._covariance.reshape(size, size) if self._covariance.any() else None
+        return Moments(self._mean.ravel(), self._response.reshape(size, -1), covariance)
+
+
+def coupling_sums(images: Array) -> Array:
+    """Return the sums that `Tally` takes, from V times some vectors: shape (a, c, modes, n)."""
+    rows, fields, modes, _ = images.shape
+    flat = np.ascontiguousarray(images).reshape(rows * fields, modes, -1)
+    sums = np.empty((round(modes**0.5), rows * fields, rows * fields))
+    for l, out in enumerate(sums):
+        block = flat[:, l**2 : (l + 1) ** 2].reshape(len(flat), -1)
+        np.matmul(block, block.T, out=out)
+    return sums.reshape(-1, rows, fields, rows, fields).swapaxes(2, 3)
 
 
 def cholesky(matrix: Array) -> Array:

@@ -3,71 +3,60 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...._types import Array, Progress, StrPath
-from ....errors import ConvergenceError, InputError
-from ....linalg import potrf
+from ....errors import ConvergenceError
 from ....parallel import Executor
-from ....resources import thread_map
-from ....sky.modes import per_mode
+from ....resources import serial_blas, thread_count, thread_map
 from ....storage import fingerprint
-from ..base import Engine, Filter, Filtered, Moments
-from ..channel import Channel, Weighted
-from ..coupling import contract
-from .controls import control_weights, take_off_controls
+from ...layout import Layout
+from ..base import Engine, Filtered, Moments
+from ..channel import Weighted
+from . import workload
+from .filter import IterativeFilter
+from .footprint import Footprint
+from .linear import LinearChannel
 from .memo import Entry, Memo
-from .probes import Probe, Prober, average, choose_period, coupling_kernel, schedule, share_out
+from .probes import Probe, Prober
 from .solver import Solver
+from .statistics import summarise
+from .system import System
 
 logger = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 10_000
+# C^-1 knows enough of the sky once the rest adds less than this share to any field's variance.
+_LEAK = 0.05
+_FOR_LATER = ("starts", "enough", "controls")
 
 
-class IterativeFilter(Filter):
-    """C^-1 by conjugate gradients. `error` is the largest it has left in y, in sigma."""
+class _Task(NamedTuple):
+    """A solve of a map, or a probe. One with a `name` is remembered, under its `key`."""
 
-    def __init__(self, channel: Channel, cov: Array, tolerance: float, memo: Memo) -> None:
-        self.channel, self.solver, self.error = channel, Solver(channel, cov), 0.0
-        self._tolerance, self._memo, self._key = tolerance, memo, fingerprint(cov, tolerance)
+    name: str
+    key: str
+    group: int | None
+    job: Any
 
-    def apply(self, data: Weighted) -> Filtered:
-        filtered, explained = self._solve(data.alm)
-        scale = per_mode((self.solver.norm * self.channel.transfer).T)
-        return Filtered(filtered * scale, data.chi2 - explained)
 
-    def filtered_maps(self, maps: Array) -> Array:
-        sky = self.solver.sky(self._solve(self.channel.weighted(maps).alm)[0])
-        return self.channel.weigh(maps - self.channel.sphere.synthesis(sky))
+@dataclass(frozen=True, eq=False)
+class _Worker:
+    """Runs any task, here or on another MPI rank."""
 
-    def _solve(self, weighted: Array) -> tuple[Array, Array]:
-        if len(weighted) == 1:
-            found = [self._solve_remembered(weighted[0])]
-        else:
-            solutions = thread_map(
-                lambda w: self.solver.solve(w, self._tolerance, None, 1), weighted
-            )
-            found = [solution._asdict() for solution in solutions]
-        self.error = max(self.error, *(float(each["error"]) for each in found))
-        return np.array([f["filtered"] for f in found]), np.array([f["explained"] for f in found])
+    filters: Sequence[IterativeFilter]
+    prober: Prober
 
-    def _solve_remembered(self, weighted: Array) -> dict[str, Any]:
-        name, norm = f"map-{fingerprint(self.channel.hashes)[:12]}", per_mode(self.solver.norm.T)
-        data = fingerprint(weighted)
-        entry, start = self._memo.get(name), None
-        if entry is not None and entry.key == data + self._key:
-            return entry.arrays
-        if entry is not None and entry.key.startswith(data):
-            # C^-1 x goes as norm^2 when the fiducial changes, and so this goes as norm.
-            start = entry.arrays["filtered"] * norm / per_mode(entry.arrays["norm"].T)
-        solution = self.solver.solve(weighted, self._tolerance, start)
-        arrays = {key: np.asarray(value) for key, value in solution._asdict().items()}
-        self._memo.put(name, Entry(data + self._key, arrays | {"norm": self.solver.norm}))
-        return arrays
+    def __call__(self, work: tuple[_Task, dict[str, Array] | None]) -> dict[str, Array]:
+        task, earlier = work
+        with serial_blas():
+            if task.group is None:
+                return self.prober((*task.job, earlier))._asdict()
+            return self.filters[task.group].solve(task.job, earlier, self.prober.threads)
 
 
 class IterativeEngine(Engine):
@@ -75,141 +64,170 @@ class IterativeEngine(Engine):
 
     def __init__(
         self,
-        channels: Sequence[Channel],
-        lmax: int,
+        channels: Sequence[LinearChannel],
+        layout: Layout,
+        plan: Any,
         accuracy: float,
+        lmax_filter: int | None,
         seed: int,
         checkpoint: StrPath | None,
         executor: Executor | None,
         progress: Progress | None,
     ) -> None:
-        if not 1e-3 <= accuracy <= 1:
-            raise InputError(
-                f"accuracy must be from 0.001 to 1, in units of sigma, not {accuracy}."
-            )
-        super().__init__(channels, lmax)
-        self._accuracy, self._seed = accuracy, seed
+        super().__init__(channels, layout)
+        self._planned = plan.seconds
+        self._accuracy = accuracy
+        self._limits = workload.filter_limits(layout, lmax_filter)
+        self._seed = seed
         self._progress = progress or (lambda label, done, total: None)
         # Within one machine, threads share the maps where processes would each need a copy.
         self._ranks = executor if executor is not None and executor.distributed else None
         inputs = [{k: v for k, v in c.hashes.items() if k != "maps"} for c in channels]
         self._memo = Memo(checkpoint, fingerprint(inputs, channels[0].remove_below, seed))
+        self._chosen: tuple[str, list[IterativeFilter]] = "", []
 
-    def filter(self, channel: Channel, cov: Array) -> IterativeFilter:
-        # Half of the solver's chi-squared is allowed to the maps, and half to the probes.
-        tolerance = self._accuracy / math.sqrt(2 * len(self.channels))
-        return IterativeFilter(channel, cov, tolerance, self._memo)
+    def filter(self, group: slice, cov: Array) -> IterativeFilter:
+        return self._filters(cov)[self.layout.groups.index(group)]
 
-    @cached_property
-    def _kernel(self) -> Array:
-        return coupling_kernel(self.channels)
+    def dof(self, group: slice, cov: Array) -> int:
+        return self.filter(group, cov).dof
 
-    def moments(self, filters: Sequence[IterativeFilter], cov: Array) -> Moments:
-        period = choose_period(self._kernel)
-        solves = period * self.channels[0].fields * len(filters) ** 2
-        tolerance, threads = self._accuracy / math.sqrt(2 * solves), None if self._ranks else 1
-        solvers, controls = [f.solver for f in filters], control_weights(self.channels)
-        prober = Prober(solvers, cov, controls, period, self._seed, tolerance, threads)
-
-        found: list[list[Probe]] = [[] for _ in range(period)]
-        rounds, wanted = 0, 1
+    def compress(
+        self, layout: Layout, cov: Array, data: Sequence[Weighted]
+    ) -> tuple[list[Filtered], Moments]:
+        filters = self._filters(cov)
+        prober = self._prober(layout, filters, cov)
+        worker = _Worker(filters, prober)
+        setup = fingerprint(cov, filters[0].lmax, self._accuracy)
+        maps = list(self._map_tasks(data, setup))
+        solved: list[dict[str, Array]] = []
+        totals: dict[int, Probe] = {}
+        rounds = 0
+        wanted = 1
         while rounds < wanted:
-            for offset, probe in self._run(prober, range(rounds, wanted)):
-                found[offset].append(probe)
-            probes = [average(repeats) for repeats in found]
-            sums = np.sum([p.traces for p in probes], 0), np.sum([p.noise for p in probes], 0)
-            mean, variance = np.array(take_off_controls(*sums, prober.scale))[..., : self.lmax + 1]
-            powers = np.array([probe.powers for probe in probes])
-            response, covariance, scatter = self._matrices(prober, powers)
-            error = _monte_carlo_error(variance, np.einsum("slsl->sl", covariance))
-            rounds, wanted = wanted, math.ceil(wanted * (error / self._accuracy) ** 2)
-            if wanted > _MOST_ROUNDS:
-                raise ConvergenceError(
-                    f"the Monte Carlo error is {error:.2g} sigma, and would take {wanted} rounds "
-                    f"of probes to reach {self._accuracy}. Use an exact engine, or less accuracy."
-                )
+            tasks = [*maps[len(solved) :], *self._probe_tasks(prober, range(rounds, wanted), setup)]
+            for task, found in self._run(
+                worker, tasks, "Probing F further" if rounds else "Probing F"
+            ):
+                if task.group is not None:
+                    solved.append(found)
+                else:
+                    probe = Probe(**found | dict.fromkeys(_FOR_LATER, np.zeros(())))
+                    earlier = totals.get(task.job[0])
+                    totals[task.job[0]] = Probe(*map(np.add, earlier, probe)) if earlier else probe
+            rounds = wanted
+            moments, errors = summarise(prober, list(totals.values()), rounds)
+            wanted = self._rounds_needed(rounds, errors.amplitude, errors.chi2)
 
+        skies = len(data[0].chi2)
+        filtered = [
+            each.result(data[group], solved[index * skies : (index + 1) * skies])
+            for index, (each, group) in enumerate(zip(filters, layout.groups, strict=True))
+        ]
+        of_maps = np.reshape([each["error"] for each in solved], (len(filters), skies)).max(axis=1)
         diagnostics = {
-            "solver_error": math.hypot(*(p.error for p in probes), *(f.error for f in filters)),
-            "monte_carlo_error": error,
-            "probes": sum(map(len, found)),
-            "iterations": int(sum(probe.iterations for probe in probes)),
+            "solver_error": math.hypot(
+                np.mean([p.error for p in totals.values()]) / rounds, *of_maps
+            ),
+            "monte_carlo_error": errors.amplitude,
+            "chi2_error": float(errors.chi2),
+            "probes": rounds * prober.period,
+            "iterations": int(sum(probe.iterations for probe in totals.values())),
+            "lmax_filter": filters[0].lmax,
         }
         logger.info(
             "Solver error %(solver_error).2g sigma; Monte Carlo error %(monte_carlo_error).2g "
             "sigma, from %(probes)d probes",
             diagnostics,
         )
-        covariance, raised = _safe_covariance(covariance, variance, scatter)
-        doubt = (
-            f"{raised} modes of F are lost in the noise of the probes, as on a small sky. Fitted "
-            "parameters hold, but chi^2, its degrees of freedom and narrow band powers do not. "
-            "Use wide bands, a smaller accuracy, or an exact engine."
+        return filtered, replace(moments, diagnostics=diagnostics)
+
+    @cached_property
+    def _footprint(self) -> Footprint:
+        return Footprint([channel.obs for channel in self.channels], self.layout.crossed)
+
+    def _filters(self, cov: Array) -> list[IterativeFilter]:
+        """Return each group's C^-1, which knows no more of the sky than the errors need."""
+        if (key := fingerprint(cov)) == self._chosen[0]:
+            return self._chosen[1]
+        self._chosen = "", []
+        # Half of the solver's chi-squared is allowed to the maps, and half to the probes.
+        tolerance = self._accuracy / math.sqrt(2 * len(self.layout.groups))
+        for lmax in self._limits:
+            filters = []
+            for group in self.layout.groups:
+                span = self.layout.span(group)
+                solver = Solver(System(self.channels[group], cov[:, span, span], lmax))
+                filters.append(IterativeFilter(solver, self.layout, self._footprint, tolerance))
+            if lmax == self._limits[-1] or self._leak(filters, cov) < _LEAK:
+                break
+            logger.info("Too much of the sky leaks in from above l = %d: going further", lmax)
+        self._chosen = key, filters
+        return filters
+
+    def _leak(self, filters: list[IterativeFilter], cov: Array) -> float:
+        prober = replace(self._prober(self.layout, filters, cov), tolerance=0.3, threads=None)
+        with serial_blas():
+            # The last field is B, if there is one, and what leaks from E harms it most.
+            return max(prober.leak(field) for field in {0, self.layout.mixing.shape[1] - 1})
+
+    def _prober(self, layout: Layout, filters: list[IterativeFilter], cov: Array) -> Prober:
+        period = workload.choose_period(layout, self._footprint)
+        threads = None if self._ranks else max(thread_count() // period, 1)
+        solvers = [each.solver for each in filters]
+        tolerance = self._accuracy / math.sqrt(2)
+        return Prober(layout, solvers, cov, self._footprint, period, self._seed, tolerance, threads)
+
+    def _map_tasks(self, data: Sequence[Weighted], setup: str) -> Iterator[_Task]:
+        for index, group in enumerate(self.layout.groups):
+            skies = np.concatenate([each.alm for each in data[group]], axis=1)
+            name = f"map-{fingerprint([c.hashes for c in self.channels[group]])[:12]}"
+            for sky in skies:
+                key = f"{fingerprint(sky, self.layout.limits, self._accuracy)} {setup}"
+                yield _Task(name if len(skies) == 1 else "", key, index, sky)
+
+    def _probe_tasks(self, prober: Prober, rounds: range, setup: str) -> Iterator[_Task]:
+        layout = prober.layout
+        shape = [layout.lmin, layout.lmax, layout.crossed, layout.mixing.shape[1], prober.period]
+        key = f"{fingerprint(shape, self._accuracy)} {fingerprint(setup, layout.mixing, layout.names)}"
+        for draw in rounds:
+            for offset in range(prober.period):
+                yield _Task(f"probe-{offset}-{draw}", key, None, (offset, draw))
+
+    def _run(
+        self, worker: _Worker, tasks: list[_Task], label: str
+    ) -> Iterator[tuple[_Task, dict[str, Array]]]:
+        """Yield each task with its result, running only those not yet done."""
+        done = [self._memo.key(task.name) == task.key for task in tasks]
+        work = (
+            (t, self._earlier(t)) for t, finished in zip(tasks, done, strict=True) if not finished
         )
-        return Moments(mean, response, covariance, diagnostics, [doubt] if raised else [])
+        results = self._ranks.map(worker, work) if self._ranks else thread_map(worker, work)
+        self._progress(label, 0, len(tasks))
+        for count, (task, finished) in enumerate(zip(tasks, done, strict=True), start=1):
+            found = self._memo.get(task.name).arrays if finished else next(results)
+            if task.name and not finished:
+                self._memo.put(task.name, Entry(task.key, found))
+            self._progress(label, count, len(tasks))
+            yield task, found
+        list(results)  # lets the workers finish
 
-    def _run(self, prober: Prober, rounds: range) -> Iterator[tuple[int, Probe]]:
-        """Yield these rounds' probes with their offsets, running only those not yet done."""
-        key = fingerprint(prober.cov, prober.tolerance)
-        label = "Probing F further" if rounds.start else "Probing F"
-        for count, round_ in enumerate(rounds):
-            draws = schedule(round_, prober.period)
-            names = [f"probe-{offset}-{draw}" for offset, draw in draws]
-            entries = [self._memo.get(name) for name in names]
-            jobs = [
-                (*draw, entry and entry.arrays["solutions"])
-                for draw, entry in zip(draws, entries, strict=True)
-                if entry is None or entry.key != key
-            ]
-            results = self._ranks.map(prober, jobs) if self._ranks else thread_map(prober, jobs)
-            self._progress(label, count * len(draws), len(rounds) * len(draws))
-            for index, entry in enumerate(entries):
-                if entry is None or entry.key != key:
-                    entry = Entry(key, next(results)._asdict())
-                    self._memo.put(names[index], entry)
-                self._progress(label, count * len(draws) + index + 1, len(rounds) * len(draws))
-                yield draws[index][0], Probe(**entry.arrays)._replace(solutions=np.empty(0))
-            list(results)  # lets the workers finish
+    def _earlier(self, task: _Task) -> dict[str, Array] | None:
+        """Return where the same task ended at another fiducial."""
+        if self._memo.key(task.name).split()[:1] != task.key.split()[:1]:
+            return None
+        arrays = self._memo.get(task.name).arrays
+        return {name: arrays[name] for name in _FOR_LATER if name in arrays}
 
-    def _matrices(self, prober: Prober, powers: Array) -> tuple[Array, Array, Array]:
-        """Return the response, the covariance, and a sample of the noise in the covariance."""
-        fields, rows = self.channels[0].obs.fields, slice(self.lmax + 1)
-        first, last = (norm[:, :, None] * np.eye(len(fields)) for norm in prober.norms)
-        bases = [((first, last), (first, last)), ((first, last), (last, first))]
-        terms = [
-            contract(share_out(power, self._kernel), *basis, fields)
-            for power, basis in zip(powers.swapaxes(0, 1), bases, strict=False)
-        ]
-        # Each element is measured twice, once from either side of the diagonal.
-        response = (terms[0] + terms[0].transpose(2, 3, 0, 1))[:, rows] / 2
-        square = np.mean([term[:, rows, :, rows] for term in terms], axis=0)
-        mirror = square.transpose(2, 3, 0, 1)
-        covariance = (square + mirror) / 2
-        covariance[:, :2] = covariance[..., :2] = 0
-        return response, covariance, square - covariance
-
-
-def _monte_carlo_error(variance: Array, sampling: Array) -> float:
-    """Return the rms error of y in sigma, in the worst spectrum and octave above l = 32."""
-    seen = sampling > 1e-290
-    ratio = np.divide(variance, sampling, out=np.zeros_like(variance), where=seen)
-    edges = [0, *(2**n for n in range(5, 16) if 1.5 * 2**n < ratio.shape[1])]
-    total, count = (np.add.reduceat(values, edges, axis=1) for values in (ratio, 1 * seen))
-    return math.sqrt(np.max(total / np.maximum(count, 1)))
-
-
-def _safe_covariance(covariance: Array, variance: Array, scatter: Array) -> tuple[Array, int]:
-    """Add the Monte Carlo variance, and raise and count the eigenvalues lost in the noise of F."""
-    matrix = covariance.reshape(variance.size, -1).copy()
-    seen, lost = np.flatnonzero(np.diag(matrix) > 1e-290), np.flatnonzero(np.diag(matrix) < 0)
-    matrix[lost] = matrix[:, lost] = 0
-    matrix[seen, seen] += variance.ravel()[seen]
-    inside, sigma = np.ix_(seen, seen), np.sqrt(np.diag(matrix)[seen])
-    scale = np.outer(sigma, sigma)
-    correlation, noise = matrix[inside] / scale, scatter.reshape(matrix.shape)[inside] / scale
-    floor = 2 * np.linalg.norm(noise) / math.sqrt(len(seen))  # the edge of Wigner's semicircle
-    if not potrf((correlation - floor * np.eye(len(seen))).T)[1]:
-        return matrix.reshape(covariance.shape), len(lost)
-    values, vectors = np.linalg.eigh(correlation)
-    matrix[inside] = (vectors * np.maximum(values, floor)) @ vectors.T * scale
-    return matrix.reshape(covariance.shape), len(lost) + int(np.sum(values < floor))
+    def _rounds_needed(self, rounds: int, amplitude: float, chi2: float) -> int:
+        factor = max((amplitude / self._accuracy) ** 2, chi2 / (3 * self._accuracy))
+        logger.debug("After %d rounds: amplitude %.3f, chi2 %.3f", rounds, amplitude, chi2)
+        if factor <= 1:
+            return rounds
+        wanted = math.ceil(1.1 * rounds * factor)
+        if wanted > _MOST_ROUNDS:
+            raise ConvergenceError(
+                f"the Monte Carlo error is {amplitude:.2g} sigma, and would take {wanted} rounds "
+                f"of probes to reach {self._accuracy}. Use an exact engine, or less accuracy."
+            )
+        return min(wanted, 3 * rounds + 1)

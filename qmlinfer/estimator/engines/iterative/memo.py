@@ -6,13 +6,13 @@ from typing import NamedTuple
 from ...._types import Array, StrPath
 from ....storage import create_hdf5, open_hdf5
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "solver checkpoint"
-_MEMORY_LIMIT = 1e9
+_MEMORY_LIMIT = 1.5e9
 
 
 class Entry(NamedTuple):
-    """The arrays that a solve gave, and the fingerprint of its fiducial and accuracy."""
+    """The arrays that a solve gave. Its `key` is two fingerprints: of the task and its fiducial."""
 
     key: str
     arrays: dict[str, Array]
@@ -25,17 +25,23 @@ class Memo:
     """
 
     def __init__(self, folder: StrPath | None, setup: str) -> None:
-        self._folder, self._setup = None if folder is None else Path(folder).expanduser(), setup
+        self._folder = None if folder is None else Path(folder).expanduser()
+        self._setup = setup
         self._entries: dict[str, Entry] = {}
 
-    def get(self, name: str) -> Entry | None:
+    def key(self, name: str) -> str:
+        """Return the key of an entry, or nothing if there is none."""
         if self._folder is None:
-            return self._entries.get(name)
-        if not (path := self._folder / f"{name}.h5").exists():
-            return None
+            return self._entries[name].key if name in self._entries else ""
+        if not (path := self._folder / f"{name}.h5").is_file():
+            return ""
         with open_hdf5(path, _KIND, FORMAT_VERSION) as file:
-            if file.attrs["setup"] != self._setup:
-                return None
+            return file.attrs["key"] if file.attrs["setup"] == self._setup else ""
+
+    def get(self, name: str) -> Entry:
+        if self._folder is None:
+            return self._entries[name]
+        with open_hdf5(self._folder / f"{name}.h5", _KIND, FORMAT_VERSION) as file:
             return Entry(file.attrs["key"], {key: data[...] for key, data in file.items()})
 
     def put(self, name: str, entry: Entry) -> None:

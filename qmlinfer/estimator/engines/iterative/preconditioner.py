@@ -1,4 +1,4 @@
-"""An approximate inverse of K = I + S^1/2 Y^T N^-1 Y S^1/2 that knows the mask.
+"""An approximate inverse of K = I + root^T R^T N^-1 R root that knows the mask.
 
 Where the sky is seen, K is about 1 + signal-to-noise, and its diagonal serves. Inside the mask
 it is 1, and those modes are what make conjugate gradients slow. They are spanned by Gaussian
@@ -7,6 +7,7 @@ of K, which is 1 until its skirt reaches observed sky. The lowest multipoles are
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import ducc0
@@ -17,8 +18,7 @@ from ...._types import Array
 from ....sky.modes import mix_fields, per_mode
 from ....sky.sphere import Sphere, zonal_profile, zonal_spectrum
 from ..base import cholesky
-from ..channel import Channel
-from ..harmonic import signal_to_noise_matrix
+from .system import System
 
 _EXACT_MODES = 2500
 _ALL_EXACT = 5000  # a problem of no more modes is solved whole
@@ -30,7 +30,7 @@ _PEAK = 0.7  # the largest amplitude of a blob in any mode
 
 
 class _Level(NamedTuple):
-    """Blobs of one size in one field: their amplitudes (fields, modes), centres and weights."""
+    """Blobs of one size in one component: their amplitudes (all, modes), centres and weights."""
 
     shape: Array
     grid: Sphere
@@ -47,33 +47,29 @@ class Preconditioner:
         above the noise, the mask holds modes that no blob spans, and they are this much slower.
     """
 
-    def __init__(self, channel: Channel, root: Array) -> None:
-        fields, depth = channel.fields, channel.noise_power * channel.mask.mean(axis=1)
-        whole = fields * len(root) ** 2 <= _ALL_EXACT
-        exact_lmax = min(math.isqrt(_EXACT_MODES // fields) - 2, channel.lmax // 3)
-        exact_lmax = channel.lmax if whole else exact_lmax
-        block = signal_to_noise_matrix(channel, root[: exact_lmax + 1], exact_lmax)[0].T
-        block[np.diag_indices_from(block)] += 1
-        self._exact = lapack.dpotri(cholesky(block), lower=True, overwrite_c=True)[0]
-        self._diagonal, self._levels, self.cliff = np.zeros_like(root), list[_Level](), 0.0
+    def __init__(self, system: System) -> None:
+        multipoles, _, amplitudes = system.root.shape
+        whole = amplitudes * multipoles**2 <= _ALL_EXACT
+        exact_lmax = min(math.isqrt(_EXACT_MODES // amplitudes) - 2, system.lmax // 3)
+        exact_lmax = system.lmax if whole else max(exact_lmax, 2)
+        self._exact = _exact_inverse(system, exact_lmax)
+        self._diagonal = np.zeros_like(system.jacobi) if whole else system.jacobi
+        self._levels: list[_Level] = []
+        self.cliff = 0.0
         if whole:
             return
-        self._diagonal = np.linalg.inv(np.eye(fields) + root.mT @ (root / depth[:, None]))
 
-        # Blobs are Wiener filtered, so that they ask for no power where the sky has none.
-        wiener = self._diagonal @ root.mT / depth
-        ratio = np.sum(root**2, axis=2) / depth
-        ell = np.arange(exact_lmax + 1, len(root))
-        later = np.pad(ratio, ((0, len(root)), (0, 0)))[ell + ell // 10 + 1]
-        cliffs = np.max(ratio[ell] / (1 + later), axis=0)
-        self.cliff = float(cliffs.max())
-        for field in range(fields):
-            scale = _FINEST * np.flatnonzero(ratio[:, field] > 4).max(initial=0)
-            count = max(math.ceil(math.log2(max(scale, 1) / max(exact_lmax / 2.5, 2))), 0)
-            scales = scale / 2.0 ** np.arange(count)
-            if cliffs[field] > 50:
-                scales = np.append(np.sqrt(2) * scale, scales)
-            self._levels += _levels(channel, field, scales, root, wiener[:, :, field], depth[field])
+        ell = np.arange(exact_lmax + 1, multipoles)
+        for outputs, ratio, directions in _components(system):
+            later = np.pad(ratio, (0, multipoles))[ell + ell // 10 + 1]
+            cliff = float(np.max(ratio[ell] / (1 + later)))
+            self.cliff = max(self.cliff, cliff)
+            finest = _FINEST * np.flatnonzero(ratio > 4).max(initial=0)
+            count = max(math.ceil(math.log2(max(finest, 1) / max(exact_lmax / 2.5, 2))), 0)
+            scales = finest / 2.0 ** np.arange(count)
+            for scale in np.append(np.sqrt(2) * finest, scales) if cliff > 50 else scales:
+                direction = directions[min(int(scale) + 2, system.lmax)]
+                self._levels.append(_level(system, outputs, direction, scale))
 
     def __call__(self, residual: Array, threads: int | None = None) -> Array:
         result = mix_fields(self._diagonal, residual)
@@ -82,43 +78,74 @@ class Preconditioner:
         result[:, low] += exact.reshape(-1, len(residual)).T
         for shape, grid, weight in self._levels:
             modes = shape.shape[1]
-            overlap = grid.synthesis(
-                np.einsum("fi,fi->i", shape, residual[:, :modes])[None], threads
-            )
-            overlap *= weight
-            result[:, :modes] += shape * grid.adjoint(overlap, math.isqrt(modes) - 1, threads)
+            overlap = np.einsum("fi,fi->i", shape, residual[:, :modes])
+            blobs = grid.synthesis(overlap[None], threads)
+            blobs *= weight
+            result[:, :modes] += shape * grid.adjoint(blobs, math.isqrt(modes) - 1, threads)
         return result
 
 
-def _levels(
-    channel: Channel, field: int, scales: Array, root: Array, wiener: Array, depth: float
-) -> list[_Level]:
-    """Return the blobs of one field that lie wholly or partly inside the mask."""
-    if not len(scales):
-        return []
-    spin = 0 if channel.obs.fields[field] == "T" else 2
-    noise_weight = channel.weight.diagonal()[slice(-2, None) if spin else slice(1)].mean(axis=0)
-    limits = np.minimum(_REACH * scales, channel.lmax).astype(int).tolist()
-    weight_alm = channel.sphere.adjoint(noise_weight[None], 2 * limits[0])
+def _exact_inverse(system: System, lmax: int) -> Array:
+    """Return the lower triangle of the inverse of K's block up to `lmax`."""
+    size = system.root.shape[2] * (lmax + 1) ** 2
+    block = np.eye(size)
+    for channel, span in zip(system.channels, system.spans, strict=True):
+        root = system.root[: lmax + 1, span]
+        matrix = channel.rough_information(lmax)
+        for _ in range(2):
+            matrix = mix_fields(root.mT, matrix.mT).transpose(3, 2, 0, 1)
+        block += matrix.reshape(size, size)
+    return lapack.dpotri(cholesky(block.T), lower=True, overwrite_c=True)[0]
 
-    levels = []
-    for scale, lmax in zip(scales, limits, strict=True):
-        ell = np.arange(lmax + 1.0)
-        # E and B are second derivatives of a potential, and it is that which must be compact.
-        derivative = np.sqrt(np.maximum((ell - 1) * ell * (ell + 1) * (ell + 2), 0)) if spin else 1
-        blob = derivative * np.i0((lmax / scale) ** 2 * np.sqrt(1 - (ell / (lmax + 1)) ** 2))
-        shape = wiener[: lmax + 1] * blob[:, None]
-        shape *= _PEAK / np.linalg.norm(shape, axis=1).max()
 
-        sky = np.sum(root[: lmax + 1, field] * shape, axis=1)
-        prior = (2 * ell + 1) @ np.sum(shape**2, axis=1) / (4 * np.pi)
-        skirt = zonal_spectrum(zonal_profile(sky, 2 * lmax + 1, spin) ** 2) / prior
-        grid, area = _grid(lmax)
-        seen = grid.synthesis(per_mode(skirt) * weight_alm[:, : len(skirt) ** 2])
-        # The diagonal already covers a blob that lies in sky of the usual depth.
-        weight = np.maximum(1 / (1 + np.maximum(seen, 0)) - 1 / (1 + skirt[0] / depth), 0)
-        levels.append(_Level(per_mode(shape.T), grid, weight * area))
-    return levels
+def _components(system: System) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the independent parts of T, of E and of B: the brightest, the next, and so on.
+
+    Each has the outputs that it shows in, its signal-to-noise at each l, and its direction there.
+    """
+    fields = system.channels[0].fields
+    for field in range(fields):
+        outputs = np.arange(field, len(system.typical), fields)
+        values, vectors = np.linalg.eigh(system.typical[np.ix_(outputs, outputs)])
+        half = vectors * np.sqrt(np.maximum(values, 0))
+        cov = system.cov[: system.lmax + 1, outputs[:, None], outputs]
+        ratios, modes = np.linalg.eigh(half.T @ cov @ half)
+        for ratio, direction in zip(ratios.T, (cov @ half @ modes).transpose(2, 0, 1), strict=True):
+            yield outputs, ratio, direction
+
+
+def _level(system: System, outputs: Array, direction: Array, scale: float) -> _Level:
+    """Return the blobs of one size and direction that lie wholly or partly inside the mask."""
+    spin = 0 if system.channels[0].letters[outputs[0]] == "T" else 2
+    lmax = int(min(_REACH * scale, system.lmax))
+    ell = np.arange(lmax + 1.0)
+    # E and B are second derivatives of a potential, and it is that which must be compact.
+    derivative = np.sqrt(np.maximum((ell - 1) * ell * (ell + 1) * (ell + 2), 0)) if spin else 1
+    blob = derivative * np.i0((lmax / scale) ** 2 * np.sqrt(1 - (ell / (lmax + 1)) ** 2))
+
+    # Blobs are Wiener filtered, so that they ask for no power where the sky has none.
+    root = system.root[: lmax + 1]
+    wiener = system.jacobi[: lmax + 1] @ root.mT @ system.typical[:, outputs] @ direction
+    shape = wiener * blob[:, None]
+    shape *= _PEAK / np.linalg.norm(shape, axis=1).max()
+
+    # A blob's element of K is its square, summed over the sky with the depth of each output.
+    profiles = np.einsum("loa,la->ol", root[:, outputs], shape)
+    typical = system.typical[np.ix_(outputs, outputs)]
+    powers = (profiles * (2 * ell + 1)) @ profiles.T / ((2 * ell + 1) @ np.sum(shape**2, axis=1))
+    usual = np.sum(typical * powers)
+    shares = np.diag(typical * powers) / np.trace(typical * powers)
+    seen = np.zeros((1, (2 * lmax + 1) ** 2))
+    owners = [(c, own) for c in system.channels for own in range(outputs[0], c.outputs, c.fields)]
+    for (channel, own), profile, share in zip(owners, profiles, shares, strict=True):
+        if share > 1e-6:
+            skirt = zonal_spectrum(zonal_profile(profile, 2 * lmax + 1, spin) ** 2)
+            skirt *= share * usual / (skirt[0] * channel.typical[own, own])
+            seen += per_mode(skirt) * channel.depth_alm(own, 2 * lmax)
+    grid, area = _grid(lmax)
+    # The diagonal already covers a blob that lies in sky of the usual depth.
+    weight = 1 / (1 + np.maximum(grid.synthesis(seen), 0)) - 1 / (1 + usual)
+    return _Level(per_mode(shape.T), grid, np.maximum(weight, 0) * area)
 
 
 def _grid(lmax: int) -> tuple[Sphere, Array]:

@@ -1,134 +1,140 @@
-"""C^-1 by preconditioned conjugate gradients on K, stopped by the error in y."""
+"""C^-1 by preconditioned conjugate gradients on K, stopped by the error in what is wanted."""
 
 import math
-from contextlib import nullcontext
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...._types import Array
 from ....errors import ConvergenceError
-from ....resources import serial_blas
-from ....sky.modes import cross_power, mix_fields, per_mode
-from ....sky.spectra import invert_root
-from ..channel import Channel
+from ....sky.modes import mix_fields
 from .preconditioner import Preconditioner
+from .system import System
 
 MAX_ITERATIONS = 5000
 
 
-class Solution(NamedTuple):
-    """Y^T C^-1 x over `Solver.norm`, the part of x^T N^-1 x that is signal, and the error in y."""
+class Iterate(NamedTuple):
+    """The most probable amplitudes so far, the residual of K, and R^T C^-1 x that they give."""
+
+    amplitudes: Array
+    residual: Array
+    filtered: Array
+
+
+class Start(NamedTuple):
+    """An earlier R^T C^-1 x of the same map, and the energy of its residual at the tolerance."""
 
     filtered: Array
-    explained: float
+    enough: float
+
+
+class Solution(NamedTuple):
+    """The last iterate, its estimated error, the work it took, and where to start next time."""
+
+    found: Iterate
     error: float
     iterations: int
+    start: Start
+
+
+#: Turns an iterate into the numbers that are wanted of it, in units of sigma.
+Judge = Callable[[Iterate], Array]
 
 
 class Solver:
-    """Finds Y^T C^-1 x for one channel and one fiducial.
+    """Finds R^T C^-1 x for one system."""
 
-    Attributes
-    ----------
-    norm
-        Roughly the root of the diagonal of V, shape (l, fields), so that V / norm^2 is of order
-        one whether signal or noise dominates. It leaves the beam out.
-    """
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._precondition = Preconditioner(system)
+        self._share = system.typical @ system.root @ system.jacobi
+        root = np.sqrt(system.sky_fraction)
+        mean = root[:, None] * system.typical * root
+        self._guess = system.isotropic_inverse(mean) @ system.root.mT @ mean
 
-    def __init__(self, channel: Channel, cov: Array) -> None:
-        self.channel, self.root = channel, channel.signal(cov).root
-        self._precondition = Preconditioner(channel, self.root)
-        f_sky = channel.mask.mean(axis=1)
-        depth = channel.noise_power * f_sky
-        total = self.root @ self.root.mT + np.diag(depth)
-        self.norm = np.sqrt(np.einsum("laa->la", np.linalg.inv(total)))
-        self._to_filtered = invert_root(self.root).mT / self.norm[:, :, None]
-        self._jacobi = self._to_filtered @ np.linalg.inv(
-            np.eye(channel.fields) + self.root.mT @ (self.root / depth[:, None])
-        )
-        # The scatter of a sum over m of products of filtered modes, for the multipoles in use.
-        share = np.where(channel.transfer != 0, f_sky**-0.25, 0)
-        modes = 2 * np.arange(channel.lmax + 1)[:, None, None] + 1
-        self._per_sigma = share[:, :, None] * share[:, None, :] / np.sqrt(2 * modes)
-
-    def noise_weighted(self, sky: Array, threads: int | None = None) -> Array:
-        """Return Y^T N^-1 Y sky, blind to the removed modes."""
-        sphere, removed = self.channel.sphere, self.channel.removed_alm.reshape(-1, sky.size)
-        weighted = self.channel.weight.apply(sphere.synthesis(sky, threads))
-        alm = sphere.adjoint(weighted, self.channel.lmax, threads)
-        alm -= ((removed @ sky.ravel()) @ removed).reshape(sky.shape)
-        return alm
-
-    def sky(self, filtered: Array) -> Array:
-        """Return the Wiener-filtered sky, as observed, that goes with a solution."""
-        return mix_fields(self.root @ self.root.mT * self.norm[:, None, :], filtered)
-
-    def couple(
-        self, probe: Array, tolerance: float, start: Array | None, threads: int | None
-    ) -> Solution:
-        """Return V times `probe`, with V over `norm` on both sides."""
-        target = self.noise_weighted(probe / per_mode(self.norm.T), threads)
-        return self.solve(target, tolerance, start, threads, probe=probe)
+    def full_sky_answer(self, outputs: Array) -> Array:
+        """Return the amplitudes that a full sky of the typical depth would give these outputs."""
+        return mix_fields(self._share.mT, outputs)
 
     def solve(
         self,
-        weighted: Array,
+        judge: Judge,
         tolerance: float,
-        start: Array | None = None,
-        threads: int | None = None,
         *,
-        probe: Array | None = None,
+        outputs: Array | None = None,
+        weighted: Array | None = None,
+        start: Start | None = None,
+        threads: int | None = None,
     ) -> Solution:
-        """Filter a map, given as Y^T N^-1 x, until the error in y is below `tolerance` sigma.
+        """Filter a map until what `judge` makes of it has an error below `tolerance`.
 
-        The error is the root of a chi-squared over all multipoles, so no parameter can move by
-        more. That of the overlap with `probe` counts too.
+        The map is R times `outputs`, plus one that is given as its `weighted` R^T N^-1 x.
         """
-        with nullcontext() if threads == 1 else serial_blas():
-            target = mix_fields(self.root.mT, weighted)
-            if start is None:
-                amplitudes, residual = np.zeros_like(target), target.copy()
+        system = self.system
+        amplitudes, rest = self._begin(outputs, weighted, start, threads)
+        residual = mix_fields(system.root.mT, rest) - amplitudes
+        direction = np.zeros_like(residual)
+        energies: list[float] = []
+        history = []
+        for iteration in range(MAX_ITERATIONS + 1):
+            step = self._precondition(residual, threads)
+            energies.append(float(np.vdot(residual, step)))
+            # Bright modes are better known from their amplitudes, and faint ones from the rest.
+            found = Iterate(amplitudes, residual, rest - mix_fields(self._share, residual))
+            if start is not None and start.enough > 0:
+                error = tolerance * math.sqrt(abs(energies[-1]) / start.enough)
             else:
-                amplitudes = mix_fields(self.root.mT * self.norm[:, None, :], start.astype(float))
-                residual = target - self._multiply(amplitudes, threads)
-
-            direction, energies, history = np.zeros_like(target), [], []
-            for iteration in range(MAX_ITERATIONS + 1):
-                step = self._precondition(residual, threads)
-                energies.append(float(np.vdot(residual, step)))
-                # Adding the residual's own share keeps the faint modes, which K hardly weighs.
-                filtered = mix_fields(self._to_filtered, amplitudes)
-                filtered += mix_fields(self._jacobi, residual)
-                history.append(self._statistics(filtered, probe))
+                history.append(judge(found))
                 # Slow modes can lie still while the rest settle, but they show in the residual.
-                unseen = abs(energies[-1]) * self._precondition.cliff / self.channel.lmax
+                unseen = abs(energies[-1]) * self._precondition.cliff / system.lmax
                 error = max(_remaining_error(history, energies), math.sqrt(unseen))
-                if error <= tolerance:
-                    explained = np.vdot(amplitudes, target + residual)
-                    return Solution(filtered, float(explained), error, iteration)
-                if not energies[-1] > 0:
-                    break
+            if error <= tolerance:
+                enough = energies[-1] * (tolerance / error) ** 2 if error else 0.0
+                return Solution(found, error, iteration, Start(found.filtered, enough))
+            if not energies[-1] > 0:
+                break
 
-                direction *= energies[-1] / energies[-2] if iteration else 0
-                direction += step
-                image = self._multiply(direction, threads)
-                length = energies[-1] / np.vdot(direction, image)
-                amplitudes += length * direction
-                residual -= length * image
+            direction *= energies[-1] / energies[-2] if iteration else 0
+            direction += step
+            informed = system.inform(system.signal(direction), threads)
+            image = direction + mix_fields(system.root.mT, informed)
+            length = energies[-1] / np.vdot(direction, image)
+            amplitudes += length * direction
+            residual -= length * image
+            rest -= length * informed
         raise ConvergenceError(
             f"the iterative solver did not converge: after {iteration} iterations its error is "
             f"{error:.2g} sigma, not {tolerance:.2g}. The signal may be too far above the noise "
             "(add regularising noise), or the accuracy asked for too fine."
         )
 
-    def _multiply(self, amplitudes: Array, threads: int | None) -> Array:
-        sky = mix_fields(self.root, amplitudes)
-        return amplitudes + mix_fields(self.root.mT, self.noise_weighted(sky, threads))
+    def _begin(
+        self,
+        outputs: Array | None,
+        weighted: Array | None,
+        start: Start | None,
+        threads: int | None,
+    ) -> tuple[Array, Array]:
+        """Return the first amplitudes, and R^T N^-1 of the map less the signal that they make."""
+        system = self.system
+        modes = (system.lmax + 1) ** 2
+        if start is not None:
+            amplitudes = mix_fields(system.root.mT, resized(start.filtered, modes))
+        elif outputs is not None:
+            amplitudes = mix_fields(self._guess, outputs[:, :modes])
+        else:
+            amplitudes = np.zeros((system.root.shape[2], modes))
+        unexplained = np.zeros((len(system.typical), modes)) if outputs is None else outputs.copy()
+        unexplained[:, :modes] -= system.signal(amplitudes)
+        rest = system.inform(unexplained, threads) if unexplained.any() else unexplained[:, :modes]
+        return amplitudes, rest if weighted is None else rest + weighted[:, :modes]
 
-    def _statistics(self, filtered: Array, probe: Array | None) -> Array:
-        partners = [filtered] if probe is None else [filtered, probe]
-        return np.array([cross_power(filtered, each) * self._per_sigma for each in partners])
+
+def resized(alm: Array, modes: int) -> Array:
+    """Return harmonics in double precision, cut or padded to so many modes."""
+    return np.pad(alm[:, :modes].astype(float), ((0, 0), (0, max(modes - alm.shape[1], 0))))
 
 
 def _remaining_error(history: list[Array], energies: list[float]) -> float:
@@ -137,7 +143,7 @@ def _remaining_error(history: list[Array], energies: list[float]) -> float:
     The steps still to come are summed as a geometric series. To be safe, it is taken to fall
     at half the rate at which the residual has.
     """
-    if energies[-1] == 0:
+    if energies[-1] <= 1e-24 * energies[0]:
         return 0.0
     lag = max(len(history) // 4, 3)
     if len(history) <= lag or not 0 < energies[-1] < 0.5 * energies[-1 - lag]:

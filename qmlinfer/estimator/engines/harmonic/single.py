@@ -1,38 +1,45 @@
-"""The harmonic engine: exact, at a cost set by the number of modes and not of pixels.
+"""C^-1 for one map, exactly, at a cost set by the number of modes and not of pixels.
 
-With A = Y^T N^-1 Y and K = I + S^1/2 A S^1/2, V = S^-1/2 (I - K^-1) S^-1/2. The modes above
-lmax are eliminated first, since no rows of K^-1 are needed for them.
+With A = Y^T N^-1 Y and K = I + S^1/2 A S^1/2, the V of equation (49) is
+S^-1/2 (I - K^-1) S^-1/2. The modes above lmax are eliminated first, since no rows of K^-1 are
+needed for them.
 
 LAPACK sees each C-ordered upper triangle here as a Fortran-ordered lower one.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..._types import Array
-from ...linalg import add_square
-from ...resources import thread_map
-from ...sky.modes import mix_fields, per_mode
-from .base import Filter, Filtered, cholesky
-from .channel import Channel, Weighted
-from .coupling import Coupling, ExactEngine
+from ...._types import Array
+from ....linalg import add_square
+from ....resources import thread_map
+from ....sky.modes import mix_fields, per_mode
+from ....sky.spectra import invert_root, root_from_cov
+from ..base import Filter, Filtered, cholesky
+from ..channel import Channel, Weighted
+from .coupling import Coupling
 
+# Modes are given at least this signal-to-noise. That changes no digit of C, but lets the square
+# root of the signal be inverted where the fiducial or the beam is zero.
+_FAINTEST = 1e-20
 # Below this signal-to-noise, 1 - K^-1 would lose over four digits on the diagonal.
 _FAINT = 1e-4
 
 
-class HarmonicEngine(ExactEngine):
-    def filter(self, channel: Channel, cov: Array) -> "HarmonicFilter":
-        return HarmonicFilter(channel, cov, self.lmax)
+class SingleFilter(Filter):
+    """C^-1 through a Cholesky factorisation of K.
 
-
-class HarmonicFilter(Filter):
-    """C^-1 through a Cholesky factorisation of K."""
+    The sky as observed is ``root @ a``, where the amplitudes `a` have unit variance. For the
+    most probable ones, ``basis @ a`` is Y^T C^-1 x, with the beam folded into Y.
+    """
 
     def __init__(self, channel: Channel, cov: Array, lmax: int) -> None:
         self.channel = channel
-        self.root, self.basis = channel.signal(cov)
-        low, link, high = (block.T for block in signal_to_noise_matrix(channel, self.root, lmax))
+        self.root = root_from_cov(channel.observed_cov(cov), _FAINTEST * channel.noise_power)
+        self.basis = channel.transfer[:, :, None] * invert_root(self.root).mT
+        low, link, high = (block.T for block in _signal_to_noise(channel, self.root, lmax))
         if high.size:
             high[np.diag_indices_from(high)] += 1
             high = cholesky(high)
@@ -40,18 +47,20 @@ class HarmonicFilter(Filter):
             low = add_square(low, link.T, -1.0)
         self._excess = np.diag(low).copy()  # kept apart from the 1 that would swamp it
         low[np.diag_indices_from(low)] += 1
-        self._low, self._link, self._high = cholesky(low), link, high
+        self._low = cholesky(low)
+        self._link = link
+        self._high = high
 
-    def apply(self, data: Weighted) -> Filtered:
-        target = mix_fields(self.root.mT, data.alm)
+    def apply(self, data: Sequence[Weighted]) -> Filtered:
+        target = mix_fields(self.root.mT, data[0].alm)
         amplitudes = self._solve(target)
         explained = np.einsum("nfi,nfi->n", target, amplitudes)
-        return Filtered(mix_fields(self.basis, amplitudes), data.chi2 - explained)
+        return Filtered(mix_fields(self.basis, amplitudes), data[0].chi2 - explained)
 
-    def filtered_maps(self, maps: Array) -> Array:
-        amplitudes = self._solve(mix_fields(self.root.mT, self.channel.weighted(maps).alm))
-        sky = self.channel.sphere.synthesis(mix_fields(self.root, amplitudes))
-        return self.channel.weigh(maps - sky)
+    def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
+        amplitudes = self._solve(mix_fields(self.root.mT, self.channel.weighted(maps[0]).alm))
+        sky = self.channel.observe(mix_fields(self.root, amplitudes))
+        return [self.channel.weigh(maps[0] - sky)]
 
     def log_det(self) -> float:
         return 2 * float(np.log(np.diag(self._low)).sum() + np.log(np.diag(self._high)).sum())
@@ -87,27 +96,30 @@ class HarmonicFilter(Filter):
         return np.concatenate([low, high]).T.reshape(len(target), -1, target.shape[1]).mT
 
 
-def signal_to_noise_matrix(channel: Channel, root: Array, lmax: int) -> tuple[Array, Array, Array]:
-    """Return the upper triangle of K - I, as far as `root` goes, in three blocks.
+def _signal_to_noise(channel: Channel, root: Array, lmax: int) -> list[Array]:
+    """Return the upper triangle of K - I in three blocks.
 
     They join the modes with l <= lmax to themselves, those to the rest, and the rest to itself.
     """
-    fields, size, split = channel.fields, len(root) ** 2, (lmax + 1) ** 2
-    source, scale = channel.gram(len(root) - 1), per_mode(root.transpose(1, 2, 0))
-    removed = channel.removed_alm[..., :size]
+    fields = channel.fields
+    size = len(root) ** 2
+    split = (lmax + 1) ** 2
+    source = channel.gram
+    scale = per_mode(root.transpose(1, 2, 0))
+    removed = channel.removed_alm.swapaxes(0, 1)
     shapes = (split, split), (split, size - split), (size - split, size - split)
     low, link, high = (np.zeros((rows, fields, columns, fields)) for rows, columns in shapes)
     mixed = [(a, b) for a, b in np.argwhere(np.any(root, axis=0)) if a != b]
 
     def fill(order: int) -> None:
-        (modes, rows), first = source.rows(order), order**2
-        if len(removed):
-            rows -= removed[..., modes].transpose(1, 2, 0)[:, None] @ removed[..., first:].swapaxes(
-                0, 1
-            )
+        modes, rows = source.rows(order)
+        first = order**2
+        if removed.size:
+            rows -= removed[..., modes].mT[:, None] @ removed[..., first:]
         _scale(rows, scale[..., modes, None], mixed)
         _scale(rows.swapaxes(0, 1), scale[..., first:], mixed)
-        cut, above = max(split - first, 0), modes >= split
+        cut = max(split - first, 0)
+        above = modes >= split
         for a, b in np.ndindex(fields, fields):
             block = rows[a, b]
             if split == size:
@@ -119,8 +131,7 @@ def signal_to_noise_matrix(channel: Channel, root: Array, lmax: int) -> tuple[Ar
             high[modes[above] - split, a, max(first - split, 0) :, b] = block[above, cut:]
 
     list(thread_map(fill, range(len(root)), threads=None if size > 400 else 1))
-    one, two, three = (m.reshape(fields * len(m), fields * m.shape[2]) for m in (low, link, high))
-    return one, two, three
+    return [m.reshape(fields * len(m), fields * m.shape[2]) for m in (low, link, high)]
 
 
 def _scale(rows: Array, root: Array, mixed: list[tuple[int, int]]) -> None:

@@ -1,17 +1,14 @@
-"""From V = Y^T C^-1 Y to the mean, response and covariance of y (Tegmark 1997, section IV.D)."""
+"""From V = Y^T C^-1 Y of one map to its Fisher matrix: equations (48) and (49) of the paper."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ..._types import Array
-from ...linalg import symmetrize
-from ...resources import serial_blas
-from ...sky.modes import mix_fields
-from ...sky.spectra import spectrum_basis
-from .base import Engine, Moments
+from ...._types import Array
+from ....linalg import symmetrize
+from ....resources import serial_blas
+from ....sky.modes import mix_fields, per_mode
+from ....sky.spectra import spectrum_basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +53,14 @@ class Coupling:
         block = part[fields * l**2 : fields * (l + 1) ** 2].reshape(2 * l + 1, fields, -1, fields)
         return block.transpose(1, 3, 0, 2).reshape(fields**2, -1)
 
+    def dense(self) -> Array:
+        """Return the matrix itself, shape (modes to lmax, fields, fields, modes)."""
+        rows = self.shape[0]
+        fields = self.left.shape[1]
+        whole = np.hstack([symmetrize(self.low), self.high]).reshape(rows**2, fields, -1, fields)
+        whole = mix_fields(self.right, whole.mT)
+        return np.einsum("abi,ibcj->iacj", per_mode(self.left[:rows].transpose(1, 2, 0)), whole)
+
     def trace(self) -> Array:
         """Return the sum over m of the diagonal, shape (l, fields, fields)."""
         rows, fields = self.shape[0], self.left.shape[1]
@@ -68,7 +73,8 @@ def couple(p: Coupling, q: Coupling, fields: str) -> Array:
 
     The shape is (spectra, l, spectra, l'). With P = Q = V this is the Fisher matrix.
     """
-    (rows, columns), n = p.shape, len(fields)
+    rows, columns = p.shape
+    n = len(fields)
     sums = np.zeros((rows, columns, n * n, n * n))
     with serial_blas():  # the blocks are too small to share out
         for l in range(rows):
@@ -76,59 +82,21 @@ def couple(p: Coupling, q: Coupling, fields: str) -> Array:
                 block = p.block(l, other)
                 sums[l, other] = block @ (block if q is p else q.block(l, other)).T
 
-    result = contract(sums, (p.left, q.left), (p.right, q.right), fields)
+    basis = spectrum_basis(fields)
+    down = p.left[:rows, None].mT @ basis @ q.left[:rows, None]
+    across = p.right[:columns, None].mT @ basis @ q.right[:columns, None]
+    pairs = sums.reshape(rows, columns, n, n, n, n).swapaxes(3, 4).reshape(sums.shape)
+    products = down.reshape(rows, 1, -1, n * n) @ pairs @ across.reshape(columns, -1, n * n).mT
+    result = (products / 2).transpose(2, 0, 3, 1).copy()
     square = result[..., :rows]
     square += square.transpose(2, 3, 0, 1).copy()
     square[:, np.arange(rows), :, np.arange(rows)] /= 2
     return result
 
 
-def contract(
-    sums: Array, left: tuple[Array, Array], right: tuple[Array, Array], fields: str
-) -> Array:
-    """Turn sums over m and m' of P[a, c] Q[b, d], shape (l, l', ac, bd), into `couple`'s form.
-
-    `left` and `right` hold the changes of fields of P and of Q.
-    """
-    (rows, columns), n, basis = sums.shape[:2], len(fields), spectrum_basis(fields)
-    down = (left[0][:rows, None].mT @ basis @ left[1][:rows, None]).reshape(rows, 1, -1, n * n)
-    across = (right[0][:columns, None].mT @ basis @ right[1][:columns, None]).reshape(
-        columns, -1, n * n
-    )
-    pairs = sums.reshape(rows, columns, n, n, n, n).swapaxes(3, 4).reshape(sums.shape)
-    return (down @ pairs @ across.mT / 2).transpose(2, 0, 3, 1).copy()
-
-
 def spectrum_sums(products: Array, fields: str) -> Array:
     """Return tr(E_i products) / 2: from shape (..., l, fields, fields) to (..., spectra, l)."""
     return np.einsum("sab,...lab->...sl", spectrum_basis(fields), products) / 2
-
-
-class ExactEngine(Engine):
-    """An engine whose filters give the whole of V through their `coupling` method."""
-
-    def moments(self, filters: Sequence[Any], cov: Array) -> Moments:
-        fields = self.channels[0].obs.fields
-        couplings = [each.coupling() for each in filters]
-        first, second = couplings[0], couplings[-1]
-        response = couple(first, second, fields)
-        fisher = response[..., : self.lmax + 1]
-        if first is second:
-            return Moments(spectrum_sums(first.trace(), fields), response, fisher, {})
-
-        # Wick's theorem, with X = V_1 S V_2 the covariance between the two filtered maps.
-        x = _signal_between(first, second, cov)
-        shared = Coupling(x, x[:, :0], first.left, second.left)
-        transposed = Coupling(x.T, x[:, :0], second.left, first.left)
-        covariance = (fisher + couple(shared, transposed, fields)) / 2
-        return Moments(spectrum_sums(shared.trace(), fields), response, covariance, {})
-
-
-def _signal_between(first: Coupling, second: Coupling, cov: Array) -> Array:
-    """Return the rows and columns with l <= lmax of W_1 S W_2, in the couplings' own fields."""
-    one, two = (np.hstack([symmetrize(each.low), each.high]) for each in (first, second))
-    by_field = two.reshape(len(two), -1, cov.shape[1]).mT
-    return one @ mix_fields(first.right.mT @ cov @ second.right, by_field).mT.reshape(two.shape).T
 
 
 def _multipoles(size: int, fields: int) -> int:

@@ -1,0 +1,1 @@
+"""The harmonic engine: exact, at a cost set by the number of modes and not of pixels."""

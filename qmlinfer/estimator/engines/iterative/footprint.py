@@ -1,0 +1,83 @@
+"""What the masks and depths alone say of V: how it couples multipoles, and controls for it.
+
+Over a few multipoles V is close to Y^T W Y, for a weight W on the pixels that lies between the
+mask and N^-1. The trace of that is known exactly, by the addition theorem. So the error that a
+probe makes in it can be seen, and taken off the probe's estimate for V.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...._types import Array
+from ....sky.modes import lmax_of, sum_over_m
+from ....sky.observation import Observation
+from ....sky.sphere import gauss_legendre, zonal_profile
+
+_PROFILE_LMAX = 256  # far enough to see the shape of the coupling
+
+
+class Footprint:
+    """Weights on the pixels for signal above, at and below the noise, each with a mean of one.
+
+    Attributes
+    ----------
+    weights
+        Shape (controls, pixels), on `sphere`.
+    sky_fraction
+        The share of the sphere that would hold as many modes, were it evenly weighted.
+    """
+
+    def __init__(self, observations: Sequence[Observation], crossed: bool) -> None:
+        first = observations[0]
+        alike = [obs for obs in observations if obs.sphere.same_as(first.sphere)]
+        groups = [slice(1)] * ("T" in first.stokes) + [slice(-2, None)] * ("Q" in first.stokes)
+        weights: list[Array] = []
+        for rows in groups:
+            each = np.array([_patterns(obs, rows) for obs in alike])
+            overlap = np.prod(each ** (2 / len(each)), axis=0) if crossed else each[:0]
+            for weight in overlap if overlap.any() else each.mean(axis=0):
+                weight *= 4 * np.pi / (weight @ first.sphere.area)
+                if not any(np.allclose(weight, other, rtol=1e-3) for other in weights):
+                    weights.append(weight)
+        seen = np.any(weights, axis=0)
+        self.sphere = first.sphere.subset(seen) if seen.mean() < 0.5 else first.sphere
+        area = first.sphere.area
+        self.weights = (weights * area)[:, seen if seen.mean() < 0.5 else slice(None)]
+        middle = min(1, len(weights) - 1)
+        self._middle = self.weights[middle]
+        self.sky_fraction = float(4 * np.pi / (weights[middle] ** 2 @ area))
+        self._kernels: dict[int, Array] = {}
+
+    def images(self, z: Array, threads: int | None) -> Array:
+        """Return matrices with no trace at any l, applied to a probe; shape (controls, modes)."""
+        sky = self.sphere.synthesis(z[None], threads)
+        return np.array(
+            [self.sphere.adjoint(w * sky, lmax_of(z), threads)[0] - z for w in self.weights]
+        )
+
+    def kernel(self, lmax: int) -> Array:
+        """Return how the weight couples l to l', up to a factor; shape (l, l')."""
+        if lmax not in self._kernels:
+            modes = 2 * np.arange(lmax + 1) + 1
+            nodes = 3 * lmax // 2 + 1
+            power = sum_over_m(self.sphere.adjoint(self._middle[None], lmax)[0] ** 2) / modes
+            theta, weight = gauss_legendre(nodes)
+            legendre = np.polynomial.legendre.legvander(np.cos(theta), lmax) * modes
+            kernel = legendre.T @ (legendre * (weight * zonal_profile(power, nodes))[:, None])
+            self._kernels[lmax] = np.maximum(kernel, 1e-12 * kernel.max())
+        return self._kernels[lmax]
+
+    def reach(self, lmax: int) -> Array:
+        """Return the share of a multipole's coupling that lies over 0, 1, 2... multipoles away."""
+        middle = min(lmax, _PROFILE_LMAX) // 2
+        row = self.kernel(2 * middle)[middle]
+        within = np.bincount(np.abs(np.arange(len(row)) - middle), row).cumsum()
+        return 1 - within / within[-1]
+
+
+def _patterns(obs: Observation, rows: slice) -> Array:
+    variance = np.where(obs.mask[rows], obs.covariance.diagonal()[rows], np.inf)
+    depth = np.mean(1 / variance, axis=0) / obs.sphere.area
+    usual = depth.sum() / np.count_nonzero(depth)
+    return np.array([depth > 0, depth / (depth + usual), depth / usual])

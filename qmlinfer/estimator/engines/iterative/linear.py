@@ -1,0 +1,141 @@
+"""One observation as x = R a + white noise, where a holds its sky and any red noise."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ...._types import Array
+from ....sky.gram import gram_matrix
+from ....sky.matrices import BlockMatrix, PixelMatrix, gather, scatter
+from ....sky.observation import Observation
+from ....sky.red import RedMatrix
+from ..channel import Channel
+
+
+class LinearChannel(Channel):
+    """A channel whose N is white. Red noise is more fields, which R scales by each pixel's rms.
+
+    Its harmonics have `outputs` fields: those of the sky as observed, then those of red noise.
+    """
+
+    def __init__(self, obs: Observation, lmax: int, remove_below: int) -> None:
+        super().__init__(obs, lmax, remove_below)
+        self.red = self.raw_noise if isinstance(self.raw_noise, RedMatrix) else None
+        self.outputs = self.fields * (2 if self.red else 1)
+        self._gain = self.red.gain if self.red else None
+        self._unfiltered = self.filtering.noise if self.filtering else None
+        self._weight_alm: dict[tuple[int, bool], Array] = {}
+
+    @cached_property
+    def _noise_and_gaps(self) -> tuple[PixelMatrix | RedMatrix, Array]:
+        return self.white, np.empty((0, self.mask.sum()))
+
+    def observe(self, alm: Array, threads: int | None = None) -> Array:
+        if self._gain is None:
+            return super().observe(alm, threads)
+        sky, red = np.split(alm, 2, axis=-2)
+        noise = self._gain * self.sphere.synthesis(red, threads)
+        if self.filtering and self._unfiltered:
+            return self.filtering.apply(self.sphere.synthesis(sky, threads) + noise)
+        return super().observe(sky, threads) + noise
+
+    def adjoint(self, maps: Array, lmax: int, threads: int | None = None) -> Array:
+        if self._gain is None:
+            return super().adjoint(maps, lmax, threads)
+        sky = self.filtering.transpose(maps) if self.filtering else maps
+        noise = self._gain * (sky if self._unfiltered else maps)
+        parts = [self.sphere.adjoint(each, lmax, threads) for each in (sky, noise)]
+        return np.concatenate(parts, axis=-2)
+
+    def inform(self, alm: Array, lmax: int, threads: int | None = None) -> Array:
+        """Return R^T N^-1 R alm up to `lmax`, blind to the removed modes."""
+        weighted = self.adjoint(self.weight.apply(self.observe(alm, threads)), lmax, threads)
+        for mode in self.removed_alm:
+            weighted -= np.vdot(mode[:, : alm.shape[1]], alm) * mode[:, : weighted.shape[1]]
+        return weighted
+
+    @property
+    def has_filtered_noise(self) -> bool:
+        return self._unfiltered is not None
+
+    def unmodelled_noise(self, maps: Array) -> Array:
+        """Apply what filtering changes in the white noise's covariance, which N leaves out."""
+        if not (self.filtering and self._unfiltered):
+            return np.zeros_like(maps)
+        filtered = self.filtering.apply(self._unfiltered.apply(self.filtering.transpose(maps)))
+        return filtered - self.white.apply(maps)
+
+    @cached_property
+    def depths(self) -> Array:
+        """The inverse variance with which each output is seen in a pixel, (outputs, pixels)."""
+        direct = 1 / np.where(self.mask, self.white.diagonal(), np.inf)
+        sky = direct
+        if self.filtering:
+            matrix = self.filtering.matrix
+            squares = matrix.power(2) if sparse.issparse(matrix) else matrix**2
+            sky = scatter(squares.T @ gather(direct, self.mask), self.filtering.drawn)
+        if self._gain is None:
+            return sky
+        return np.concatenate([sky, self._gain**2 * (sky if self._unfiltered else direct)])
+
+    @cached_property
+    def sky_fraction(self) -> Array:
+        """The share of the sphere on which each output is seen."""
+        return _share_q_and_u(np.resize(self.obs.sky_fraction, self.outputs), self.fields)
+
+    @cached_property
+    def typical(self) -> Array:
+        """The R^T N^-1 R of a mode where the sky is seen, shape (outputs, outputs)."""
+        root = np.sqrt(self.depths)
+        paths = range(0, self.outputs, self.fields)
+        typical = np.zeros((self.outputs, self.outputs))
+        own = np.arange(self.fields)
+        for i in paths:
+            for j in paths:
+                sums = np.einsum("sp,sp->s", root[i : i + self.fields], root[j : j + self.fields])
+                typical[i + own, j + own] = _share_q_and_u(sums, self.fields)
+        return typical / (4 * np.pi * self.sky_fraction)
+
+    def depth_alm(self, output: int, lmax: int) -> Array:
+        """Return the harmonics of one output's depth, shape (1, modes)."""
+        polarized = self.letters[output % self.fields] != "T"
+        key = output // self.fields, polarized
+        if key not in self._weight_alm or self._weight_alm[key].shape[1] < (lmax + 1) ** 2:
+            rows = self.depths[key[0] * self.fields :][: self.fields]
+            depth = rows[-2:].mean(axis=0) if polarized else rows[0]
+            self._weight_alm[key] = self.sphere.adjoint(depth[None], lmax)
+        return self._weight_alm[key][:, : (lmax + 1) ** 2]
+
+    def rough_information(self, lmax: int) -> Array:
+        """Return R^T N^-1 R, shape (modes, outputs) twice. It is exact unless R filters."""
+        modes = (lmax + 1) ** 2
+        matrix = np.empty((modes, self.outputs) * 2)
+        spans = [slice(i, i + self.fields) for i in range(0, self.outputs, self.fields)]
+        root = np.sqrt(self.depths)
+        for i, first in enumerate(spans):
+            for second in spans[: i + 1]:
+                weight = BlockMatrix.from_diagonal(root[first] > 0, root[first] * root[second])
+                exact = self.outputs == self.fields and not self.filtering
+                block = gram_matrix(self.sphere, self.weight if exact else weight, lmax)  # type: ignore[arg-type]
+                matrix[:, first, :, second] = block.reshape((modes, self.fields) * 2)
+                matrix[:, second, :, first] = matrix[:, first, :, second]
+        if not self.filtering:  # else these would be taken from a matrix that lacks them
+            removed = self.removed_alm[..., :modes].mT.reshape(-1, modes * self.outputs)
+            matrix -= (removed.T @ removed).reshape(matrix.shape)
+        return matrix
+
+    @property
+    def dof(self) -> int:
+        if self._unfiltered is None:
+            return super().dof
+        kept = np.vdot(self.depths[: self.fields], self._unfiltered.diagonal())
+        return round(kept) - len(self.removed)
+
+
+def _share_q_and_u(values: Array, fields: int) -> Array:
+    """Turn a value for each Stokes map into one for each field: E and B see Q and U alike."""
+    shared = values.reshape(-1, fields).copy()
+    if fields > 1:
+        shared[:, -2:] = shared[:, -2:].mean(axis=1, keepdims=True)
+    return shared.ravel()

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import Any
 
+from . import resources  # noqa: F401  (it mends the environment before any library reads it)
 from ._version import __version__
 
 # Names load on first use, which keeps `import qmlinfer` and `qmlinfer --help` quick.
@@ -20,6 +21,11 @@ _PUBLIC = {
     "io.maps": ["read_map", "write_map"],
     "io.masks": ["read_mask"],
     "io.spectra": ["read_spectra"],
+    "io.bandpasses": ["read_bandpass"],
+    "io.observation_matrices": ["read_observation_matrix"],
+    "io.datasets.reading": ["read_dataset"],
+    "inference.likelihoods.published": ["Published"],
+    "pipeline.runs": ["run_config"],
     "io.beams": ["read_beam"],
     "estimator.result": ["Compression", "load"],
     "estimator.bandpowers.banding": ["band_powers"],

@@ -29,10 +29,16 @@ def harmonics(theta, phi, l):
     x = norm * 2 * (second[..., 0, 1] - cot * first[..., 1]) / sin
 
     def real(values):
-        return np.hstack([values[:, :1].real, 2**0.5 * values[:, 1:].real, 2**0.5 * values[:, 1:].imag])
+        return np.hstack(
+            [values[:, :1].real, 2**0.5 * values[:, 1:].real, 2**0.5 * values[:, 1:].imag]
+        )
 
     t, w, x = real(y), real(w), real(x)
-    return {"T": np.array([t, 0 * t, 0 * t]), "E": np.array([0 * t, w, x]), "B": np.array([0 * t, -x, w])}
+    return {
+        "T": np.array([t, 0 * t, 0 * t]),
+        "E": np.array([0 * t, w, x]),
+        "B": np.array([0 * t, -x, w]),
+    }
 
 
 class Map(NamedTuple):
@@ -60,7 +66,18 @@ def car_grid(rows, columns, step, corner, flip):
 
 
 def make_map(
-    lmax, *, stokes, seed, nside=4, rms=3.0, fwhm=600, width=0.25, knee=0, matrix=None, car=None, **more
+    lmax,
+    *,
+    stokes,
+    seed,
+    nside=4,
+    rms=3.0,
+    fwhm=600,
+    width=0.25,
+    knee=0,
+    matrix=None,
+    car=None,
+    **more,
 ):
     """`matrix` is None, "sparse", "dense", or "noise" for a projection that acts on noise too."""
     rng = np.random.default_rng(seed)
@@ -76,7 +93,9 @@ def make_map(
     ell = np.arange(lmax + 1)
     beam = np.exp(-ell * (ell + 1) * np.radians(fwhm / 60 / 2.355) ** 2 / 2)
     y = {
-        (field, l): harmonics(theta, phi, l)[field][(3 - stokes) % 2 :][:stokes].reshape(len(seen), -1)
+        (field, l): harmonics(theta, phi, l)[field][(3 - stokes) % 2 :][:stokes].reshape(
+            len(seen), -1
+        )
         for field in LETTERS[stokes]
         for l in range(0 if field == "T" else 2, lmax + 1)
     }
@@ -100,7 +119,9 @@ def make_map(
     elif matrix:
         filtering += 0.2 * sparse.random_array(filtering.shape, density=5 / len(seen), rng=rng)
     if matrix:
-        more["observation_matrix"] = sparse.csr_matrix(filtering) if matrix == "sparse" else filtering
+        more["observation_matrix"] = (
+            sparse.csr_matrix(filtering) if matrix == "sparse" else filtering
+        )
 
     noise = noise[np.ix_(seen, seen)]
     lowest = [filtering[seen] @ y.pop(("T", l)) for l in (0, 1) if stokes != 2]
@@ -137,7 +158,9 @@ class Problem:
     def __init__(self, maps, spectra, lmax_signal):
         self.maps, self.spectra, self.lmax_signal = maps, spectra, lmax_signal
         ends = np.cumsum([len(each.noise) for each in maps.values()])
-        self.spans = {n: slice(e - len(m.noise), e) for (n, m), e in zip(maps.items(), ends, strict=True)}
+        self.spans = {
+            n: slice(e - len(m.noise), e) for (n, m), e in zip(maps.items(), ends, strict=True)
+        }
         self.noise = block_diag(*(each.noise for each in maps.values()))
         self.cov = self.covariance(spectra)
 

@@ -3,7 +3,6 @@
 Reading one needs neither SciPy nor CAMB; `config.models` and `config.observations` build from it.
 """
 
-from .. import resources  # noqa: F401  (it mends the environment before any library reads it)
 from .loading import dump_config, load_config
 from .schema import Config
 

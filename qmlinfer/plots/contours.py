@@ -129,7 +129,7 @@ def _getdist() -> Iterator[Any]:
     from getdist import chains, plots
 
     if isinstance(backend, str) and backend != matplotlib.get_backend():
-        matplotlib.use(backend)
+        matplotlib.use(backend, force=False)
 
     def figure(**options: Any) -> Any:
         return FigureCanvasAgg(Figure(**options)).figure

@@ -60,7 +60,9 @@ def unlike_maps(stokes, lmax):
     return {
         "a": make_map(lmax, stokes=stokes, seed=1, nside=2, rms=4),
         "b": make_map(lmax, stokes=stokes, seed=2, nside=3, fwhm=1500, width=0.6, knee=4),
-        "c": make_map(lmax, stokes=stokes, seed=3, car=(5, 8, 20.0, (0, 0), (-1, 1)), matrix="sparse"),
+        "c": make_map(
+            lmax, stokes=stokes, seed=3, car=(5, 8, 20.0, (0, 0), (-1, 1)), matrix="sparse"
+        ),
     }
 
 
@@ -69,7 +71,9 @@ def unlike_maps(stokes, lmax):
 def test_three_unlike_maps(stokes, bands, crossed):
     spectra = foreground_sky(("a", "b", "c"), 5, stokes)
     options = {"autos": ["b"]} if crossed else {}
-    result = assert_exact(unlike_maps(stokes, 5), spectra, 5, crossed, lmax=4, bands=bands, **options)
+    result = assert_exact(
+        unlike_maps(stokes, 5), spectra, 5, crossed, lmax=4, bands=bands, **options
+    )
     names = [name.split(":")[1:] for name, _ in result.rows]
     assert (["a", "a"] in names) != crossed and ["b", "b"] in names
     assert [bool(b) for b in result.noise_bias] == [a == b or not crossed for a, b in names]
@@ -101,7 +105,9 @@ def test_sums_along_the_components_lose_nothing(engine, brightness):
 
     seds = [np.ones(5), 1.6 ** np.arange(5), 0.5 ** np.arange(5), np.ones(5) * 2]
     for directions in (None, seds):
-        result = qmlinfer.compress(observations, spectra, lmax=5, directions=directions, engine=engine)
+        result = qmlinfer.compress(
+            observations, spectra, lmax=5, directions=directions, engine=engine
+        )
         found = information(result, shapes)
         assert np.abs((found[0] - fisher) / np.outer(sigma, sigma)).max() < 1e-6
         assert np.abs((found[1] - score) / sigma).max() < 1e-5

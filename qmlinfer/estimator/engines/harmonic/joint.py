@@ -72,7 +72,7 @@ class JointFilter(Filter):
         return np.concatenate(parts, axis=2)
 
     def _wiener(self, weighted: Array) -> Array:
-        """Return the most probable sky, as observed, given R^T N^-1 x of shape (n, fields, modes)."""
+        """Return the most probable sky, as observed, for R^T N^-1 x, shape (n, fields, modes)."""
         target = mix_fields(self._root.mT, weighted)
         columns = target.reshape(len(target), -1).T
         amplitudes = lapack.dpotrs(self._factor, columns, lower=True, overwrite_b=True)[0]

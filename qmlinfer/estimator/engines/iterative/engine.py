@@ -189,7 +189,8 @@ class IterativeEngine(Engine):
     def _probe_tasks(self, prober: Prober, rounds: range, setup: str) -> Iterator[_Task]:
         layout = prober.layout
         shape = [layout.lmin, layout.lmax, layout.crossed, layout.mixing.shape[1], prober.period]
-        key = f"{fingerprint(shape, self._accuracy)} {fingerprint(setup, layout.mixing, layout.names)}"
+        values = fingerprint(setup, layout.mixing, layout.names)
+        key = f"{fingerprint(shape, self._accuracy)} {values}"
         for draw in rounds:
             for offset in range(prober.period):
                 yield _Task(f"probe-{offset}-{draw}", key, None, (offset, draw))

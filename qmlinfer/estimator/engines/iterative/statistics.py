@@ -110,7 +110,7 @@ def take_off_controls(
 ) -> tuple[Array, Array]:
     """Return the first `count` sums less what the controls after them predict of their errors.
 
-    `sums` has shape (l, rows) and `noise` (l, rows, rows). The multipoles `ell` have so many `modes`.
+    `sums` has shape (l, rows) and `noise` (l, rows, rows). `modes` counts those at each `ell`.
     """
     controls = sums.shape[1] - count
     mean = sums[:, :count].copy()

@@ -56,7 +56,7 @@ class System:
 
     @property
     def typical_coupling(self) -> Array:
-        """The V of the sky as observed, for a full sky of the typical depth; (l, fields, fields)."""
+        """The V of the sky as observed, on a full sky of the typical depth; (l, fields, fields)."""
         values, vectors = np.linalg.eigh(self.typical)
         half = vectors * np.sqrt(np.maximum(values, 0))
         total = np.eye(len(half)) + half.T @ self.cov[: self.lmax + 1] @ half

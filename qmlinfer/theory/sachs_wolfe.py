@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .base import Theory, require_known
+from .base import RejectedError, Theory, require_known
 
 
 class SachsWolfe(Theory):
@@ -22,15 +22,24 @@ class SachsWolfe(Theory):
     def check(self, names: Collection[str]) -> None:
         require_known(names, self.defaults, "the Sachs-Wolfe theory")
 
+    def allows(self, params: Mapping[str, Any]) -> Any:
+        values = {**self.defaults, **params}
+        return (values["Q"] >= 0) & (values["n"] > -3) & (values["n"] < 9)
+
+    def screen(self, params: Mapping[str, float], lmax: int) -> None:
+        if not self.allows(params):
+            raise RejectedError("Q cannot be negative, and n must lie between -3 and 9")
+
     def compute(self, params: Mapping[str, Any], lmax: int) -> dict[str, Any]:
         values = {**self.defaults, **params}
-        q, n = np.broadcast_arrays(values["Q"], values["n"])
-        n = np.where((q >= 0) & (n > -3) & (n < 9), n, np.nan)[..., None]
+        quadrupole, tilt = np.broadcast_arrays(values["Q"], values["n"])
+        tilt = np.where(self.allows(params), tilt, np.nan)[..., None]
         ell = np.arange(2, lmax)
-        ratios = (2 * ell + n - 1) / (2 * ell + 5 - n)  # C_(l+1) / C_l
-        cl = np.zeros((*q.shape, lmax + 1))
-        cl[..., 2:] = np.cumprod(np.concatenate([n * 0 + 1, ratios], axis=-1), axis=-1)
-        return {"TT": 4 * np.pi / 5 * q[..., None] ** 2 * cl}
+        ratios = (2 * ell + tilt - 1) / (2 * ell + 5 - tilt)  # C_(l+1) / C_l
+        first = np.where(np.isnan(tilt), np.nan, 1)
+        shape = np.zeros((*quadrupole.shape, lmax + 1))  # C_l / C_2
+        shape[..., 2:] = np.cumprod(np.concatenate([first, ratios], axis=-1), axis=-1)
+        return {"TT": 4 * np.pi / 5 * quadrupole[..., None] ** 2 * shape}
 
     def describe(self) -> dict[str, Any]:
         return {"name": "sachs_wolfe"}

@@ -62,7 +62,8 @@ class Surrogate:
         self.degree = max(len(degrees), 2)
         self._basis = Basis(nodes, weights, self.degree)
         self.leverage = Basis(nodes, weights, 2).leverage
-        self._spectra, self._derived = list(known.spectra), list(known.derived)
+        self._spectra = list(known.spectra)
+        self._derived = list(known.derived)
         self._length = known.spectra[self._spectra[0]].shape[1]
 
         values = np.column_stack([*known.spectra.values(), *known.derived.values()])
@@ -81,7 +82,8 @@ class Surrogate:
                 better = (error < 0.9 * least) & (positive | (not logarithmic))
                 inverse = self._basis.inverse[:, : q.shape[1]]
                 self._coefficients[:, better] = inverse @ projection[:, better]
-                self._logarithmic[better], least[better] = logarithmic, error[better]
+                self._logarithmic[better] = logarithmic
+                least[better] = error[better]
 
     def __call__(self, points: Array) -> Prediction:
         """Return the prediction at points of shape (n, ndim)."""

@@ -1,3 +1,5 @@
+import re
+
 import camb
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ import toys
 
 import qmlinfer
 from qmlinfer import CAMB, Model, Uniform
+from qmlinfer.inference.fitting.rejections import rejected_regions
 
 PRIMORDIAL = {"logA": Uniform(2, 4), "ns": Uniform(0.8, 1.2), "r": Uniform(0, 1)}
 
@@ -79,3 +82,49 @@ def test_mistaken_names_are_refused(settings, params, message):
 def test_cambs_less_usual_names_are_accepted():
     theory = CAMB(dark_energy_model="ppf", pivot_scalar=0.002, lmax=2000, DoLensing=False)
     assert Model(theory, {"w": Uniform(-2, 0), "YHe": 0.25}).reference == {"w": -1, "YHe": 0.25}
+
+
+def direct(lmax, **changes):
+    """Return the spectra of a plain call of CAMB, at its own default accuracy."""
+    planck = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.12, "tau": 0.0544, "ns": 0.9649}
+    params = camb.set_params(**planck | {"As": 1e-10 * np.exp(3.044), "lmax": 2500} | changes)
+    cl = camb.get_results(params).get_total_cls(lmax, CMB_unit="muK", raw_cl=True)
+    return dict(zip(("TT", "EE", "BB", "TE"), cl.T, strict=True))
+
+
+@pytest.mark.slow
+def test_an_accurate_run_corrects_rough_ones_away_from_it():
+    model = Model(CAMB(), {"omch2": Uniform(0.1, 0.14), "tau": Uniform(0.02, 0.1)})
+    ours = model.spectra({"omch2": 0.123, "tau": 0.07}, 500)
+    true = direct(500, omch2=0.123, tau=0.07)
+    for name in ("TT", "EE", "BB"):  # uncorrected, BB is off by 1.5%
+        np.testing.assert_allclose(ours[name], true[name], rtol=1e-3)
+    assert np.all(np.abs(ours["TE"] - true["TE"]) <= 1e-3 * np.sqrt(true["TT"] * true["EE"]))
+
+
+@pytest.mark.slow
+def test_deep_b_modes_give_the_true_amplitude_from_a_distant_reference():
+    compression = toys.full_sky({"BB": direct(200)["BB"]}, 200)
+    priors = {"logA": Uniform(2, 4, ref=2.8)}
+    fit = qmlinfer.fit(compression, Model(CAMB(), priors))
+    assert abs(fit.best_fit["logA"] - 3.044) < 0.1 * fit.sigma["logA"]
+    assert fit.accuracy.error < 0.1
+    assert fit.accuracy.anchor["logA"] == pytest.approx(3.044, abs=2 * fit.sigma["logA"])
+
+
+@pytest.mark.slow
+def test_a_users_low_accuracy_is_kept_and_its_error_reported():
+    settings = {"lmax": 1000, "lens_potential_accuracy": 1}
+    model = Model(CAMB(**settings), {"logA": Uniform(2, 4)})
+    spectra = model.spectra({}, 200)
+    np.testing.assert_allclose(spectra["BB"], direct(200, **settings)["BB"], rtol=1e-4)
+    with pytest.warns(qmlinfer.QMLWarning, match=r"reach 1\.. sigma.*lens_potential_accuracy"):
+        qmlinfer.fit(toys.full_sky({"BB": spectra["BB"]}, 200), model)
+
+
+def test_a_fit_reports_the_dark_energy_that_the_fluid_cannot_have():
+    model = Model(CAMB(), {"w": Uniform(-3, 1), "wa": Uniform(-3, 2)})
+    found = rejected_regions(model, np.array([-1, 0]), np.eye(2), 30)
+    (message,) = [each for each in found if "set dark_energy_model to ppf" in each]
+    # Of the priors' area of 20, w + wa > 0 takes 4.5, and the fluid is left with 2.
+    assert float(re.search(r"about (\d+)%", message)[1]) == pytest.approx(67.5, abs=7)

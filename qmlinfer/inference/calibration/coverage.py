@@ -78,7 +78,9 @@ class Calibration:
                 f"the calibration has no {likelihood!r} for {name!r}: it has "
                 f"{', '.join(self.estimates)} for {', '.join(self.truth)}."
             )
-        found, axis, n = self.estimates[likelihood], list(self.truth).index(name), self.skies
+        found = self.estimates[likelihood]
+        axis = list(self.truth).index(name)
+        n = self.skies
         miss = found.mean[:, axis] - self.truth[name]
         terms = np.array([miss, miss**2, found.sigma[:, axis] ** 2])
         total = terms.sum(axis=1, keepdims=True)

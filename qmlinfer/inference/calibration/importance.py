@@ -36,7 +36,9 @@ class SharedPoints:
         covariance: Array,
         rng: np.random.Generator,
     ) -> None:
-        self._log_prior, self._log_likelihoods, self._rng = log_prior, log_likelihoods, rng
+        self._log_prior = log_prior
+        self._log_likelihoods = log_likelihoods
+        self._rng = rng
         self._typical = covariance
         self._proposals: list[tuple[Array, Array, int]] = []
         self._log_posteriors: list[Array] = []
@@ -59,7 +61,8 @@ class SharedPoints:
 
         The height there decides if a limit is one-sided, and its noise is common to all of them.
         """
-        pooled, widths = self.weights.mean(axis=0), np.sqrt(np.diag(self._typical)) / 4
+        pooled = self.weights.mean(axis=0)
+        widths = np.sqrt(np.diag(self._typical)) / 4
         strips = np.hstack([np.abs(self.points - edge) < widths for edge in bounds]).T * pooled
         shares = [strip / strip.sum() for strip in strips if strip.sum() > 1e-3]
         count = min(max_points - len(self.points), 512 * len(shares))
@@ -82,7 +85,8 @@ class SharedPoints:
         """Return a proposal for one posterior, leaning on the typical one if it has few points."""
         if not size:
             return self._proposals[0][0], 9 * self._typical
-        centre, trust = weights @ self.points, size / (size + 2 * self.points.shape[1])
+        centre = weights @ self.points
+        trust = size / (size + 2 * self.points.shape[1])
         own = (self.points - centre).T * weights @ (self.points - centre)
         # Dividing by the number of proposals lets a posterior narrower than typical be found.
         doubt = (1 - trust) / np.sqrt(len(self._log_posteriors))

@@ -60,7 +60,8 @@ class Skies:
 
     def _draw(self, index: int) -> Array:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(0, index)))
-        first, second = self.estimator.observation, self.estimator.cross
+        first = self.estimator.observation
+        second = self.estimator.cross
         alm = draw_alm(self.spectra, first.fields, self.estimator.lmax_signal, rng)
         return np.array([observe(obs, alm, rng) for obs in (first, second) if obs is not None])
 
@@ -80,7 +81,8 @@ class _OneSky(Estimator):
 def _quiet() -> Iterator[None]:
     """Hide one sky's rounds and warnings, of which there would be thousands."""
     logger = logging.getLogger(rounds.__name__)
-    was, logger.disabled = logger.disabled, True
+    was = logger.disabled
+    logger.disabled = True
     try:
         with warnings.catch_warnings(action="ignore", category=QMLWarning):
             yield

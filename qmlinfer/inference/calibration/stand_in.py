@@ -48,8 +48,11 @@ class StandIn(Theory):
         executor: Executor,
         progress: Progress,
     ) -> None:
-        self._true, self._metric, self._executor = model, HamimecheLewis(compression), executor
-        self._rng, self._progress = rng, progress
+        self._true = model
+        self._metric = HamimecheLewis(compression)
+        self._executor = executor
+        self._rng = rng
+        self._progress = progress
         self.model = copy.copy(model)
         self.model.theory = self
         self.nodes = np.empty((0, len(centre)))
@@ -74,7 +77,10 @@ class StandIn(Theory):
 
     def compute(self, params: Mapping[str, Any], lmax: int) -> dict[str, Any]:
         points = np.stack([params[name] for name in self._true.names], axis=-1)
-        spectra = self.surrogate(points.reshape(-1, points.shape[-1])).spectra
+        rows = points.reshape(-1, points.shape[-1])
+        spectra = self.surrogate(rows).spectra
+        for cl in spectra.values():
+            cl[~self._true.allows(rows)] = np.nan
         return {name: cl.reshape(*points.shape[:-1], -1) for name, cl in spectra.items()}
 
     def check(self, names: Collection[str]) -> None:
@@ -119,7 +125,8 @@ class StandIn(Theory):
         if not true.valid.any():
             return np.inf
         # Sigma is that of a sky at the point itself: a tail of high power has large errors too.
-        means, quick = self._metric.compression.mean(true.spectra), self.surrogate(points).spectra
+        means = self._metric.compression.mean(true.spectra)
+        quick = self.surrogate(points).spectra
         chi2 = [
             -2 * self._metric.with_y(means[i])({name: cl[i] for name, cl in quick.items()})
             for i in np.flatnonzero(true.valid)

@@ -83,8 +83,10 @@ def calibrate(
     iterated = fiducial == "iterated" and kinds != ["exact"]
     _require_memory(estimator, kinds, skies, max_points, iterated=iterated)
     work = _Work(executor or Executor(), progress or (lambda label, done, total: None))
-    rng, centre = np.random.default_rng(seed), model.vector(truth)
-    truth, doubts = model.params(centre), list[str]()
+    rng = np.random.default_rng(seed)
+    centre = model.vector(truth)
+    truth = model.params(centre)
+    doubts = list[str]()
     source = Skies(estimator, model.spectra(truth, estimator.lmax_signal), int(seed))
 
     whole = list(work.count("Simulating skies", source.at_truth(skies), skies))
@@ -219,7 +221,8 @@ def _log_likelihoods(
             task = partial(_one_sky, kind, compressions, prediction)
             block[:] = work.map(label, task, range(len(compressions)))
         elif prediction.valid.any():
-            names, lmax = compressions[0].spectra, source.estimator.lmax_signal
+            names = compressions[0].spectra
+            lmax = source.estimator.lmax_signal
             stacked = stack_spectra(prediction.spectra, names, lmax)[prediction.valid]
             chunks = np.array_split(stacked, -(-len(stacked) // _CHUNK))
             exact = partial(exact_values, source.estimator, source.maps(range(len(compressions))))
@@ -252,7 +255,8 @@ def _coarseness(shared: SharedPoints, kinds: list[str]) -> list[str]:
 
 def _estimates(shared: SharedPoints, model: Model, kinds: int) -> list[Estimates]:
     """Return what each posterior would quote as a chain; an open side ends at the prior's edge."""
-    blank, quotes = np.zeros(len(shared.points)), []
+    blank = np.zeros(len(shared.points))
+    quotes = []
     fixed: dict[str, Any] = {"names": model.names, "labels": model.names, "ranges": model.ranges}
     for weights in shared.weights:
         chain = Chain(

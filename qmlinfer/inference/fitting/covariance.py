@@ -23,7 +23,11 @@ def prior_terms(model: Model, point: Array) -> tuple[Array, Array]:
 
 
 def parameter_covariance(jacobian: Array, weights: Array) -> Array:
-    """Return the inverse of ``jacobian.T @ jacobian + diag(weights**2)``, without forming it."""
+    """Return the inverse of ``jacobian.T @ jacobian + diag(weights**2)``, without forming it.
+
+    With the Jacobian of the whitened mean of y, the first term is the parameters' Fisher matrix
+    (Tegmark 1997, equation 5). The second is the Gaussian priors'.
+    """
     design = np.vstack([jacobian, np.diag(weights)])
     scale = np.linalg.norm(design, axis=0)
     root = np.linalg.inv(np.linalg.qr(design / scale, mode="r")) / scale[:, None]

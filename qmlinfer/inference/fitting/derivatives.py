@@ -147,7 +147,6 @@ class Derivatives:
         low, high = model.bounds
         longest = np.minimum(model.widths, (high - low) / 5)
         weights = prior_terms(model, point)[1]
-        settled: set[int] = set()
         while True:
             # Noise makes the errors look small, so they are worked out afresh each time.
             jacobian = self.whiten(likelihood, np.array([each.slope for each in found.values()]))
@@ -155,21 +154,17 @@ class Derivatives:
             sigma = np.minimum(sigma, model.widths)
             noise = {i: self._slope_noise(likelihood, each) for i, each in found.items()}
             excess = {i: noise[i] * sigma[i] / _NOISE for i in found}
-            wanted = {
-                i: _next_stencil(found[i].stencil, excess[i], longest[i])
-                for i in found.keys() - settled
-                if excess[i] > 1
-            }
+            wanted = {i: _next_stencil(found[i].stencil, excess[i], longest[i]) for i in found}
+            wanted = {i: new for i, new in wanted.items() if new != found[i].stencil}
             if not wanted:
                 return [i for i in found if 2 < excess[i] < np.inf]
             for i, new in self._differences(point, wanted).items():
-                old = found[i].stencil
                 # A longer step tames noise, but only shows more of a true curve.
                 tamed = self._slope_noise(likelihood, new) <= 0.8 * noise[i]
-                if new.stencil != old and (tamed or new.stencil.step == old.step):
+                if tamed or new.stencil.step == found[i].stencil.step:
                     found[i] = new
                 else:
-                    settled.add(i)
+                    longest[i] = new.stencil.step / 2
 
     def _slope_noise(self, likelihood: ChiSquared, difference: Difference) -> float:
         """Return the most noise there can be in a slope, in sigma for a unit of the parameter."""
@@ -223,8 +218,12 @@ def noise_doubts(blurred: list[str]) -> list[str]:
 
 def _next_stencil(stencil: Stencil, excess: float, longest: float) -> Stencil:
     """Return what to try next, for a slope that may have `excess` times too much noise."""
+    if not excess > 1:
+        return stencil
     if stencil.count < 4:  # three points cannot tell noise from curvature, but five can
         return Stencil(stencil.step, 4)
     # Powers of two let later rounds find the same points, already computed.
     factor = 2 ** np.ceil(np.log2(min(excess, 8)))
+    if np.isinf(excess):  # a step that was lost in rounding must become many times the rounding
+        factor = 128
     return Stencil(max(min(factor * stencil.step, longest), stencil.step), 4)

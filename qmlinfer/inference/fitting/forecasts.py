@@ -68,7 +68,10 @@ def forecast(
     select: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
 ) -> Forecast:
-    """Forecast the parameters' errors from F_theta = J^T F J. The values of the map play no part.
+    """Forecast the parameters' errors. The values of the map play no part.
+
+    Their Fisher matrix is J^T F J, where J holds the derivatives of the spectra and F is the
+    spectra's own Fisher matrix (Tegmark 1997, equations 5 and 6).
 
     Parameters
     ----------

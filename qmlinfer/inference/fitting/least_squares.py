@@ -32,6 +32,9 @@ class Minimum(NamedTuple):
 def minimise(likelihood: ChiSquared, source: Derivatives, start: Array, *, far: bool) -> Minimum:
     """Minimise chi^2 plus the Gaussian priors' terms, in a box-shaped trust region.
 
+    chi^2 is minus twice the exponent of Tegmark 1997, equation 54. Once whitened it is a sum of
+    squares, so each step solves a linear least-squares problem.
+
     If the start may be `far` from the minimum, a slow theory begins with rough derivatives.
     """
     model = source.model

@@ -9,6 +9,7 @@ from ..._types import Array
 from ...sky.spectra import SPECTRA, stack_spectra
 from ..accuracy import Accuracy
 from ..likelihoods.base import ChiSquared
+from ..model import Model
 from .covariance import prior_terms
 from .derivatives import Derivatives
 from .least_squares import Minimum
@@ -36,7 +37,7 @@ def choose_accuracy(
 
     def bound(level: int, *, anchored: bool) -> float:
         fractions = theory.error_bound(level, lmax, anchored=anchored)
-        return _feared(likelihood, source, stacked, fractions)
+        return _feared(likelihood, stacked, fractions)
 
     def whitened(result: dict[str, Array]) -> Array:
         spectra = {name: result[name] for name in source.names}
@@ -79,16 +80,23 @@ def accuracy_doubts(source: Derivatives, accuracy: Accuracy | None) -> list[str]
     return [f"the theory's numerical error may reach {accuracy.error:.2g} sigma. {cure}"]
 
 
-def _feared(
-    likelihood: ChiSquared, source: Derivatives, stacked: Array, fractions: dict[str, Array]
-) -> float:
+def feared_error(likelihood: ChiSquared, model: Model) -> float:
+    """Return the error in sigma that the theory admits to anywhere, without calling it."""
+    theory = model.theory
+    fiducial = stack_spectra(likelihood.compression.fiducial, SPECTRA, likelihood.lmax)
+    fractions = theory.error_bound(theory.level, likelihood.lmax, anchored=False)
+    return _feared(likelihood, fiducial, fractions)
+
+
+def _feared(likelihood: ChiSquared, stacked: Array, fractions: dict[str, Array]) -> float:
     """Return the size in sigma of these fractional errors, independent between spectra."""
     power = dict(zip(SPECTRA, np.abs(stacked), strict=True))
-    errors = np.zeros((len(fractions), *stacked.shape))
-    for error, (name, fraction) in zip(errors, fractions.items(), strict=True):
+    sizes = []
+    for name, fraction in fractions.items():
         first, second = name
-        error[SPECTRA.index(name)] = fraction * np.sqrt(power[2 * first] * power[2 * second])
-    return float(np.linalg.norm(source.whiten(likelihood, errors)))
+        error = {name: fraction * np.sqrt(power[2 * first] * power[2 * second])}
+        sizes.append(np.linalg.norm(likelihood.design @ likelihood.compression.vector(error)))
+    return math.hypot(*sizes)
 
 
 def _bias(design: Array, change: Array) -> float:

@@ -42,6 +42,10 @@ def fit(
 ) -> Fit:
     """Find the parameters that minimise the chi-squared plus the Gaussian priors' terms.
 
+    The chi-squared is that of y about its mean, with the covariance held at the fiducial
+    (Tegmark 1997, equations 52 to 54). The theory's accuracy is raised until its error is under
+    0.1 sigma, and any sizeable part of the priors that it rejects draws a warning.
+
     Parameters
     ----------
     data
@@ -100,7 +104,7 @@ def fit(
             if fitter.is_last(rounds) and fitter.unchecked:
                 result = fitter.review_saved(result, point)
                 rounds = result.rounds
-                if rounds is not resume.rounds and on_round:
+                if on_round:
                     on_round(result)
 
     while result is None or not fitter.is_last(rounds):

@@ -18,7 +18,8 @@ def effective_modes(compression: Compression, jacobian: Array, covariance: Array
     This is the n for which measuring the variance of n Gaussian numbers is equally skewed.
     `jacobian` holds the derivatives of the whitened mean of y, shape (dof, ndim).
     """
-    ell, noise = compression.ell, compression.covariance
+    ell = compression.ell
+    noise = compression.covariance
     shifts = jacobian @ covariance / np.sqrt(np.diag(covariance))  # one sigma in each parameter
     weights = compression.whitener.T @ shifts
     information = np.zeros((ell.max() + 1, len(covariance)))
@@ -36,7 +37,8 @@ def effective_modes(compression: Compression, jacobian: Array, covariance: Array
 
 def chi_squared_doubts(fit: Fit) -> list[str]:
     """Return a message for each parameter whose chi-squared posterior should not be trusted."""
-    doubts, drift = [], fit.rounds[-1].drift
+    doubts = []
+    drift = fit.rounds[-1].drift
     # One sigma changes the power in n modes, and with it the errors, by a share sqrt(2 / n).
     if drift > max(0.5, 0.1 * np.sqrt(min(fit.modes.values()) / 2)):
         doubts.append(
@@ -44,7 +46,9 @@ def chi_squared_doubts(fit: Fit) -> list[str]:
             "Compress again at the best fit: run `qmlinfer fit`, or fit an Estimator."
         )
     for name, value in fit.best_fit.items():
-        (low, high), sigma, reasons = fit.ranges[name], fit.sigma[name], []
+        low, high = fit.ranges[name]
+        sigma = fit.sigma[name]
+        reasons = []
         if sigma > (high - low) / 2:
             doubts.append(
                 f"the data hardly constrain {name}: its error of {sigma:.2g} fills its prior, "

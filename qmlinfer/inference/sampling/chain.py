@@ -92,7 +92,8 @@ class Chain:
 
         A side on which the posterior is cut off by the prior's edge is None.
         """
-        values, (low, high) = self[name], self.ranges.get(name, (-math.inf, math.inf))
+        values = self[name]
+        low, high = self.ranges.get(name, (-math.inf, math.inf))
         width = self.sigma[name] / 3
         bins = ((values - values.min()) / (width or 1)).astype(int).clip(max=1000)
         peak = np.bincount(bins, self.weights).max()
@@ -109,7 +110,8 @@ class Chain:
 
     def constraints(self) -> list[list[str]]:
         """Return for each parameter its name, "mean +- sigma", and its 68% and 95% limits."""
-        mean, sigma = self.mean, self.sigma
+        mean = self.mean
+        sigma = self.sigma
         return [
             [name + "*" * (name in self.derived), with_error(mean[name], sigma[name])]
             + [_limits(self.interval(name, level), sigma[name]) for level in (0.68, 0.95)]

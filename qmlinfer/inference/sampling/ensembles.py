@@ -17,8 +17,10 @@ def draw_within_priors(
     model: Model, centre: Array, covariance: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """Return points, shape (count, ndim), from a Gaussian cut at the priors' edges."""
-    sigma, found = np.sqrt(np.diag(covariance)), np.empty((0, len(centre)))
-    correlation, batch = covariance / sigma[:, None] / sigma, np.zeros(len(centre))
+    sigma = np.sqrt(np.diag(covariance))
+    found = np.empty((0, len(centre)))
+    correlation = covariance / sigma[:, None] / sigma
+    batch = np.zeros(len(centre))
     for _ in range(50):
         points = centre + sigma * rng.multivariate_normal(batch, correlation, 8 * count)
         found = np.vstack([found, points[np.isfinite(model.log_prior(points))]])
@@ -33,8 +35,11 @@ class Ensembles:
     """Takes steps. Each depends only on the walkers, the `key` and the step's number."""
 
     def __init__(self, posterior: Posterior, count: int, walkers: int, key: list[int]) -> None:
-        self.posterior, self._shape, self._key = posterior, (count, walkers), key
-        self._ndim, self._random = len(posterior.names), np.random.RandomState()
+        self.posterior = posterior
+        self._shape = (count, walkers)
+        self._key = key
+        self._ndim = len(posterior.names)
+        self._random = np.random.RandomState()
         # Differential evolution mixes several times faster than the stretch move, which is kept
         # for curved posteriors. emcee's snooker move is left out, as it narrows the posterior.
         moves = [(emcee.moves.DEMove(sigma=0.2), 0.9), (emcee.moves.StretchMove(), 0.1)]
@@ -45,7 +50,8 @@ class Ensembles:
 
     def first(self, centre: Array, covariance: Array) -> Step:
         """Scatter the walkers, each ensemble about a centre of its own, so that R-1 can fail."""
-        rng, before = np.random.default_rng(self._key), self.posterior.rejected
+        rng = np.random.default_rng(self._key)
+        before = self.posterior.rejected
         count, walkers = self._shape
 
         def draw(n: int, spread: float) -> Array:
@@ -68,7 +74,9 @@ class Ensembles:
 
     def advance(self, step: Step, number: int) -> Step:
         """Return the step that follows `step`."""
-        rows, before, ndim = [], self.posterior.rejected, self._ndim
+        rows = []
+        before = self.posterior.rejected
+        ndim = self._ndim
         for index, walkers in enumerate(step.walkers):
             self._random.seed([*self._key, index, number])
             derived = walkers[:, ndim + 1 :]

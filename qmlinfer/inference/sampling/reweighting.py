@@ -10,7 +10,7 @@ from ..._types import Array, Progress
 from ...errors import ConvergenceError, InputError, warn
 from ...parallel import Executor
 from ...theory.base import Prediction
-from ..accuracy import stored_accuracy
+from ..accuracy import Accuracy
 from ..likelihoods.base import Likelihood
 from ..model import Model
 from ..posterior import log_likelihood
@@ -53,7 +53,8 @@ def reweight(
         Shares out the samples; is called as ``progress(label, done, total)``.
     """
     _check(chain, likelihood, model, samples)
-    model = model.at_accuracy(stored_accuracy(chain.diagnostics))
+    if accuracy := chain.diagnostics.get("accuracy"):
+        model = model.at_accuracy(Accuracy(**accuracy))
     count = min(samples, len(chain.samples))
     rows = np.sort(np.random.default_rng(seed).choice(len(chain.samples), count, replace=False))
     points = chain.points[rows]
@@ -64,7 +65,8 @@ def reweight(
         assert predict is not None
         return log_likelihood(likelihood, predict(chunk))
 
-    parts, chunks = [], np.array_split(points, -(-count // _CHUNK))
+    parts = []
+    chunks = np.array_split(points, -(-count // _CHUNK))
     for part in (executor or Executor()).map(task, chunks):
         parts.append(part)
         if progress:
@@ -73,12 +75,14 @@ def reweight(
     kept = np.isfinite(log_posterior) & (chain.weights[rows] > 0)
     if not kept.any():
         raise ConvergenceError(f"the new likelihood is zero at every sample of the chain. {_CURE}")
-    rows, log_posterior = rows[kept], log_posterior[kept]
+    rows = rows[kept]
+    log_posterior = log_posterior[kept]
     ratios = log_posterior - chain.log_posterior[rows]
     weights = chain.weights[rows] * np.exp(ratios - ratios.max())
 
     efficiency = float(weights.sum() ** 2 / np.sum(weights**2) / count)
-    effective, tail = efficiency * _independent(chain, count), _tail_index(ratios)
+    effective = efficiency * _independent(chain, count)
+    tail = _tail_index(ratios)
     logger.info("Reweighting %d samples leaves %.0f effective ones", count, effective)
     doubts = _doubts(effective, efficiency, tail, count)
     for doubt in doubts:

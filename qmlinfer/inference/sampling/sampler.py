@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..._types import Progress, StrPath
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...estimator.result import Compression
 from ...parallel import Executor
+from ...storage import fingerprint
 from ..fitting.covariance import within_priors
+from ..fitting.numerics import GOAL, feared_error
+from ..fitting.rejections import rejected_regions
 from ..fitting.result import Fit
 from ..fitting.rounds import fit
 from ..fitting.validity import chi_squared_doubts
@@ -106,6 +109,7 @@ def sample(
     file = Checkpoint(checkpoint, checkpoint_seconds)
     if state := file.resume(identity):
         logger.info("Resuming from %s at step %d", file.path, len(state.attempt.steps))
+        _review_old_accuracy(state, likelihood, model, start)
     else:
         state = _begin(likelihood, model, settings, identity, start, executor)
         file.save(state)
@@ -129,12 +133,13 @@ def _begin(
         start = fit(likelihood.compression, model, start=start, executor=executor)
     if start.names != model.names:
         raise InputError(f"start is a fit of {start.names}, but the model has {model.names}.")
-    checked = start.accuracy is not None and start.accuracy.error is not None
-    if model.theory.finest and not checked:
+    ours = all(start.identity.get(key) == identity[key] for key in ("parameters", "theory"))
+    if model.accuracy and not (ours and _accurate_for(start, likelihood)):
         start = fit(likelihood.compression, model, start=start.best_fit, executor=executor)
+        ours = True
     centre = model.vector(start.best_fit)
     covariance = within_priors(model, start.covariance)
-    accuracy = start.accuracy if model.theory.finest else None
+    accuracy = start.accuracy if model.accuracy else None
 
     nodes = None
     wanted = settings.surrogate
@@ -142,5 +147,30 @@ def _begin(
         rng = np.random.default_rng(settings.key())
         nodes = training.first_nodes(model, centre, covariance, rng)
     doubts = chi_squared_doubts(start) if isinstance(likelihood, ChiSquared) else []
-    doubts += start.doubts
+    doubts += start.doubts if ours else rejected_regions(model, centre, covariance, likelihood.lmax)
     return State(identity, centre, covariance, doubts, Attempt(nodes), accuracy=accuracy)
+
+
+def _accurate_for(start: Fit, likelihood: Likelihood) -> bool:
+    """Return whether a fit has found its theory's error for the data of this likelihood."""
+    digest = fingerprint(likelihood.compression.y)
+    fitted = [start.identity["data"], start.compression and fingerprint(start.compression.y)]
+    return digest in fitted and start.accuracy is not None and start.accuracy.error is not None
+
+
+def _review_old_accuracy(
+    state: State, likelihood: Likelihood, model: Model, start: Fit | Mapping[str, float] | None
+) -> None:
+    """Warn if a checkpoint of format 1, whose theory was never checked, may be too rough."""
+    if model.accuracy is None or state.accuracy is None:
+        state.accuracy = None
+    elif state.accuracy.error is None:
+        known = start.accuracy if isinstance(start, Fit) else None
+        rough = model.at_accuracy(state.accuracy)
+        if known and known.level == state.accuracy.level and known.error is not None:
+            state.accuracy = known
+        elif feared_error(ChiSquared(likelihood.compression), rough) > GOAL:
+            warn(
+                "the checkpoint was begun with a rough theory, which it keeps, and whose error may "
+                f"exceed {GOAL} sigma for these data. Delete it to sample with an accurate one."
+            )

@@ -157,10 +157,12 @@ def with_noise(
 
 def _beyond(model: Model, samples: Array) -> Iterator[Array]:
     """Yield a point past each end of each parameter's samples, unless they reach the prior's."""
-    mean, sigma = samples.mean(axis=0), samples.std(axis=0)
+    mean = samples.mean(axis=0)
+    sigma = samples.std(axis=0)
     for i, order in enumerate(np.argsort(samples, axis=0).T):
         for ends, edge in zip((order[:20], order[:-21:-1]), model.bounds[:, i], strict=True):
-            last, ridge = samples[ends[0], i], samples[ends].mean(axis=0) - mean
+            last = samples[ends[0], i]
+            ridge = samples[ends].mean(axis=0) - mean
             if abs(edge - last) > 0.1 * sigma[i] and ridge[i]:
                 stretch = (abs(last - mean[i]) + sigma[i] / 2) / abs(ridge[i])
                 yield np.clip(mean + stretch * ridge, *model.bounds)

@@ -16,11 +16,13 @@ def _tau(run: Any) -> float:
     if reionization.use_optical_depth:
         return float(reionization.optical_depth)
     # CAMB keeps no optical depth if it was given the redshift: tau = integral of opacity dz / H.
-    z = np.linspace(0, 100, 5001)
+    z = np.expm1(np.linspace(0, np.log(300), 3000))
     history = run.get_background_redshift_evolution(z, ["x_e", "opacity"])
     # As in CAMB's own tau, the electrons left over from recombination do not count.
-    reionized = 1 - history["x_e"].min() / history["x_e"]
-    return float(trapezoid(reionized * history["opacity"] / run.h_of_z(z), z))
+    start = np.argmin(history["x_e"])
+    reionized = 1 - history["x_e"][start] / history["x_e"]
+    rate = reionized * history["opacity"] / run.h_of_z(z)
+    return float(trapezoid(rate[:start], z[:start]))
 
 
 def _helium_nucleons(run: Any) -> float:

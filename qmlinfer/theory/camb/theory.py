@@ -83,7 +83,7 @@ class CAMB(Theory):
         return record | ({"derived": self.derived} if self.derived else {})
 
     def compute(self, params: Mapping[str, Any], lmax: int) -> dict[str, Any]:
-        r = params.get("r", self._given.get("r", 0))
+        r = self._r(params)
         if not self._corrects(params, lmax):
             return self._rough(params, lmax).outputs(r)
         # Shared transfer functions are soon needed anyway, and make every later call quick.
@@ -119,7 +119,7 @@ class CAMB(Theory):
     def yardstick(self, params: Mapping[str, float], lmax: int, level: int) -> dict[str, Any]:
         theory = self.anchored(level, {name: params[name] for name in self._anchor})
         theory._given = self._given | levels.lifted(level, lmax, self._given)
-        return theory.compute(params, lmax)
+        return theory._accurate(params, lmax).outputs(self._r(params))
 
     def error_bound(self, level: int, lmax: int, *, anchored: bool) -> dict[str, Array]:
         return levels.error_bound(level, lmax, anchored=anchored)
@@ -127,6 +127,9 @@ class CAMB(Theory):
     @property
     def _shares_transfers(self) -> bool:
         return bool(self._anchor) and set(self._anchor) <= PRIMORDIAL
+
+    def _r(self, params: Mapping[str, float]) -> float:
+        return params.get("r", self._given.get("r", 0))
 
     def _at_anchor(self, params: Mapping[str, float]) -> dict[str, float]:
         """Return `params` with the free ones moved to the anchor."""

@@ -36,7 +36,7 @@ USUAL = {
     "r": Usual(0.0, 1e-3, "r"),
     "mnu": Usual(0.06, 0.02, r"\Sigma m_\nu"),
     "nnu": Usual(3.044, 0.05, r"N_\mathrm{eff}"),
-    "omk": Usual(0.0, 5e-3, r"\Omega_K"),
+    "omk": Usual(0.0, 1e-2, r"\Omega_K"),
     "w": Usual(-1.0, 0.02, "w_0"),
     "wa": Usual(0.0, 0.05, "w_a"),
     "Alens": Usual(1.0, 0.02, r"A_\mathrm{L}"),
@@ -163,16 +163,22 @@ def _require_input(name: str, vocabulary: _Vocabulary) -> None:
 
 def _require_type(name: str, value: Any, kind: type) -> None:
     """Refuse what CAMB would misread: it takes the text "false" for true, for one."""
-    number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    number = _is_number(value)
     fits, wanted = {
         bool: (value in (True, False), "true or false"),
         float: (number, "a number"),
         int: (number and value == int(value), "a whole number"),
         str: (isinstance(value, str) or number, "a name"),
-        list: (isinstance(value, list), "a list"),
+        list: (isinstance(value, list) and all(map(_is_number, value)), "a list of numbers"),
     }[kind]
     if not fits:
         raise InputError(f"CAMB's {name} must be {wanted}, not {value!r}.")
+    if name.endswith(("Boost", "_boost", "kmax")) and value <= 0:
+        raise InputError(f"CAMB's {name} must be positive, not {value!r}.")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _ignored(given: Collection[str], settings: Mapping[str, Any]) -> Iterator[tuple[str, str]]:

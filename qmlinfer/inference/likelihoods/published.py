@@ -11,6 +11,7 @@ from ...io.datasets.record import Dataset, Matrices
 from ...linalg import lower_factor
 from ...sky.spectra import kind_of, stack_spectra
 from ...storage import fingerprint
+from .finite import rescaled, sellentin_heavens
 
 
 class Published:
@@ -51,7 +52,7 @@ class Published:
 
     def __call__(self, spectra: Spectra) -> Any:
         """Return ln L up to a constant, with the shape of the leading axes of the spectra."""
-        return -self._minus_2_ln_l(self.chi2(spectra)) / 2
+        return -sellentin_heavens(self.chi2(spectra), self.dataset.simulations) / 2
 
     def chi2(self, spectra: Spectra) -> Any:
         """Return the chi-squared, before any allowance for a covariance from simulations."""
@@ -59,10 +60,7 @@ class Published:
 
     def residuals(self, spectra: Spectra) -> Array:
         """Return r, shape (..., dof), such that -2 ln L = |r|^2. Where L = 0 they are infinite."""
-        whitened = self._whitened(spectra)
-        chi2 = np.sum(whitened**2, axis=-1, keepdims=True)
-        chi2 = np.where((chi2 > 0) & (chi2 < np.inf), chi2, 1)
-        return whitened * np.sqrt(self._minus_2_ln_l(chi2) / chi2)
+        return rescaled(self._whitened(spectra), self.dataset.simulations)
 
     def mean(self, spectra: Spectra) -> Array:
         """Return what the spectra predict for the data set's `values`, shape (..., points)."""
@@ -99,10 +97,6 @@ class Published:
             excess @ self._whitener.T if self._whitener.ndim == 2 else excess * self._whitener
         )
         return np.where(valid, whitened, np.inf)
-
-    def _minus_2_ln_l(self, chi2: Any) -> Any:
-        count = self.dataset.simulations
-        return chi2 if count is None else count * np.log1p(chi2 / (count - 1))
 
 
 class _Transform:

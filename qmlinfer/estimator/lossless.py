@@ -21,8 +21,8 @@ class InformationLoss:
     rows
         The (spectrum, l) of each element of `error_ratio`.
     error_ratio
-        sqrt(V_ll / (F^-1)_ll): the factor by which each C_l's error grows. It is NaN where the
-        sky is too small, or the beam too wide, for that C_l to be measured by itself.
+        sqrt(V_ll / (F^-1)_ll): the factor by which the error of each row's power grows. It is
+        NaN where the sky is too small, or the beam too wide, for it to be measured by itself.
     """
 
     efficiency: Array
@@ -46,8 +46,8 @@ def information_loss(compression: Compression, optimal: Compression) -> Informat
         The result of `compress` for the same observation, fiducial and multipoles.
     """
     check_comparable(compression, optimal)
-    # Each is a root of the information on the C_l of the rows: root^T root = V^-1, or F.
-    tested, best = (c.whitener @ c.response[:, optimal.row_columns] for c in (compression, optimal))
+    # Each is a root of the information on the power in the rows' bands: root^T root = V^-1, or F.
+    tested, best = (c.whitener @ (c.response @ optimal.row_shapes) for c in (compression, optimal))
     norm = np.linalg.norm(best, axis=0)
     norm[norm == 0] = np.inf
     _, values, modes = np.linalg.svd(best / norm, full_matrices=False)

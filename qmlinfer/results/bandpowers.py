@@ -56,8 +56,9 @@ def format_band_powers(points: BandPowers) -> str:
         "spectrum l_min l_max " + " ".join(columns),
     )
     rows = zip(points.spectrum, points.bands, np.transpose([*columns.values()]), strict=True)
+    width = max(map(len, points.spectra))
     return header + "".join(
-        f"{name} {low:5d} {high:5d} " + " ".join(f"{x:16.9e}" for x in numbers) + "\n"
+        f"{name:{width}} {low:5d} {high:5d} " + " ".join(f"{x:16.9e}" for x in numbers) + "\n"
         for name, (low, high), numbers in rows
     )
 

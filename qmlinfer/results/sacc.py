@@ -1,5 +1,6 @@
 """Band powers as a SACC file."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ from .._types import Array, StrPath
 from .._version import __version__
 from ..errors import InputError, warn
 from ..estimator.bandpowers.points import BandPowers
-from ..sky.spectra import dl_factor
+from ..sky.spectra import dl_factor, kind_of, maps_of
+from ..sky.tracers import Tracer
 from ..storage import atomic_path
 
 FORMAT_VERSION = 1
@@ -22,8 +24,9 @@ def write_sacc(points: BandPowers, path: StrPath, *, name: str = "cmb") -> None:
     """Write band powers, with their windows and covariance, as a SACC file in FITS format.
 
     The data types are ``cl_00``, ``cl_0e``, ``cl_ee`` and so on, between the tracers
-    ``NAME_s0`` (temperature) and ``NAME_s2`` (polarisation). Whether the points are D_l or C_l,
-    the mean of each is its window times the sky's C_l in uK^2, from l = 0, with no beam.
+    ``NAME_s0`` (temperature) and ``NAME_s2`` (polarisation). Named maps each have their own, with
+    their bandpass. Whether the points are D_l or C_l, the mean of each is its window times the
+    sky's C_l in uK^2, from l = 0, with no beam.
 
     A SACC window covers one spectrum. If other spectra leak into the points, as E does into B
     from above lmax, the whole leak stays subtracted at the fiducial, with a warning if it
@@ -59,14 +62,21 @@ def write_sacc(points: BandPowers, path: StrPath, *, name: str = "cmb") -> None:
         windows="multiply C_l in uK^2",
         leak=leak,
     )
-    for spin in sorted({_spin(field) for field in "".join(points.spectra)}):
-        options = {"ell": ell, "beam": np.ones(len(ell)), "map_unit": "uK_CMB"}
-        data.add_tracer("Map", f"{name}_s{spin}", quantity=_TRACERS[spin], spin=spin, **options)
+    sides = {each: _sides(each, name) for each in points.spectra}
+    used = {side for pair in sides.values() for side in pair}
+    for map_name, spin in product(points.tracers or [name], _TRACERS):
+        if (map_name, spin) not in used:
+            continue
+        options = {"ell": ell, "beam": np.ones(len(ell)), "map_unit": "uK_CMB", "spin": spin}
+        if band := points.tracers.get(map_name, Tracer()).bandpass:
+            options |= {"nu": band.ghz, "bandpass": band.response, "nu_unit": "GHz"}
+        kind = "NuMap" if band else "Map"
+        data.add_tracer(kind, f"{map_name}_s{spin}", quantity=_TRACERS[spin], **options)
     for spectrum in points.spectra:
         own = points.spectrum == spectrum
         data.add_ell_cl(
-            "cl_" + spectrum.lower().replace("t", "0"),
-            *(f"{name}_s{_spin(field)}" for field in spectrum),
+            "cl_" + kind_of(spectrum).lower().replace("t", "0"),
+            *(f"{map_name}_s{spin}" for map_name, spin in sides[spectrum]),
             points.ell[own],
             values[own],
             window=sacc.BandpowerWindow(ell, windows[own].T),
@@ -76,8 +86,10 @@ def write_sacc(points: BandPowers, path: StrPath, *, name: str = "cmb") -> None:
         data.save_fits(str(scratch))
 
 
-def _spin(field: str) -> int:
-    return 0 if field == "T" else 2
+def _sides(spectrum: str, name: str) -> list[tuple[str, int]]:
+    """Return the map and the spin of each of a spectrum's two fields."""
+    spins = [0 if letter == "T" else 2 for letter in kind_of(spectrum)]
+    return list(zip(maps_of(spectrum) or [name, name], spins, strict=True))
 
 
 def _representable(points: BandPowers) -> tuple[Array, Array, str]:

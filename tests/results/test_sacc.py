@@ -1,6 +1,7 @@
 import warnings
 
 import brute
+import many
 import numpy as np
 import pytest
 from cases import make_case
@@ -76,3 +77,21 @@ def test_what_sacc_cannot_hold_is_refused(tmp_path):
     with pytest.raises(qmlinfer.InputError, match="tracer name"):
         write_sacc(qmlinfer.band_powers(compression), tmp_path / "a.fits", name="a/b")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("options", [{"channels": "cross"}, {"stokes": 3, "count": 2}])
+def test_each_map_has_a_tracer_with_its_band(tmp_path, options):
+    compression = many.compression(**options | {"autos": "channels" in options})
+    points = qmlinfer.band_powers(compression, width=2)
+    write_sacc(points, tmp_path / "a.fits")
+    data = qmlinfer.read_dataset(tmp_path / "a.fits")
+    centres = {name: tracer.bandpass.centre for name, tracer in data.tracers.items()}
+    assert centres == {name: each.bandpass.centre for name, each in compression.tracers.items()}
+    assert [name for name, _ in data.points] == points.spectrum.tolist()
+    other = {name: 1.3 * cl for name, cl in compression.fiducial.items()}
+    file = sacc.Sacc.load_fits(str(tmp_path / "a.fits"))
+    mean = [
+        other[name] @ point.tags["window"].weight[:, point.tags["window_ind"]]
+        for name, point in zip(points.spectrum, file.data, strict=True)
+    ]
+    assert np.abs((data.values - mean) / points.errors - points.residuals(other)).max() < 1e-5

@@ -1,6 +1,6 @@
 """From a compression to band powers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,10 @@ from ...errors import InputError, warn
 from ...sky.spectra import dl_factor
 from ..result import Compression, whitening_matrix
 from . import presentations
+from .grouping import checked_edges, merged, own_edges
+from .marginal import without_foregrounds
 from .points import BandPowers
+from .separation import Separated, separate
 
 _DECORRELATIONS = {
     "sqrt": presentations.square_root,
@@ -20,8 +23,6 @@ _DECORRELATIONS = {
 METHODS = ("raw", "deconvolved", *_DECORRELATIONS, "pca", "eigen")
 QUANTITIES = ("D", "C", "deltaT")
 
-# A multipole whose error is this many times that of the best one is not measured at all.
-_UNMEASURED = 1e12
 # Decorrelated points that are still correlated by more than this get a warning.
 _CORRELATED = 0.1
 
@@ -34,6 +35,8 @@ def band_powers(
     width: int | None = None,
     quantity: str = "D",
     matrix: ArrayLike | None = None,
+    spectra: Iterable[str] | None = None,
+    mixing: Mapping[str, ArrayLike] | None = None,
 ) -> BandPowers:
     """Present a compression as points on the power spectrum (Tegmark 1997, Section V A).
 
@@ -49,87 +52,121 @@ def band_powers(
     edges, width
         Bands ``edges[i] <= l < edges[i + 1]``, or bands of `width` multipoles. Points are
         averaged with inverse-variance weights; "deconvolved" solves for flat bands instead.
-        The default is one point for each multipole that the map measures.
+        The default is one point for each row. The rows' own bands are never cut.
     quantity
         "D" for l (l + 1) C_l / 2 pi, "C" for C_l, or "deltaT" for the signed root of D.
     matrix
-        For "eigen", the symmetric U of U X = F X Lambda, over l = lmin..lmax.
+        For "eigen", the symmetric U of U X = F X Lambda, over l = lmin..lmax or the rows' bands.
+    spectra
+        The spectra to present, such as "BB" or "BB:f090:f150"; the rest are still marginalised.
+    mixing
+        Gives the CMB's spectra, with the foregrounds of many maps marginalised. It holds, by name,
+        the uK_CMB in each map for a unit of each foreground: shape (maps,), or (2, maps) for T
+        and P. An entry "cmb" holds the maps' gains, by default one.
     """
-    _check_choices(method, quantity, banded=edges is not None or width is not None)
+    banded = edges is not None or width is not None
+    _check_choices(method, quantity, banded=banded)
     u = _checked_matrix(matrix, method, compression)
-    limits = _checked_edges(edges, width, compression)
-    rows = _measured_rows(compression, limits)
-    ell = compression.ell[rows]
-    names = np.array([compression.rows[i][0] for i in rows])
-    groups = [np.flatnonzero(names == name) for name in dict.fromkeys(names)]
+    starts = checked_edges(None, 1, compression)
+    limits = checked_edges(edges, width, compression)
+    if method not in ("pca", "eigen") and _is_projected(compression):
+        limits = limits if banded else _resolved_edges(compression)
+        compression = merged(compression, limits)
+    if mixing is not None:
+        compression = without_foregrounds(compression, mixing)
 
-    # From here on y, its response and its covariance refer to the power that is plotted.
-    factor = dl_factor([l for _, l in compression.columns]) ** (quantity != "C")
-    own_columns = compression.row_columns[rows]
-    scale = factor[own_columns]
-    y = compression.y[rows] / scale
-    response = compression.response[rows] / scale[:, None] / factor
-    covariance = compression.covariance[np.ix_(rows, rows)] / scale[:, None] / scale
-    fisher = response[:, own_columns]
-
-    blocks, bands, owners = [], [], []
-    for own, unmix in zip(groups, presentations.unmixing_matrices(fisher, groups), strict=True):
-        band = np.searchsorted(limits, ell[own], side="right")
+    parts = list(separate(compression, limits, quantity, spectra))
+    blocks = []
+    bands = []
+    for part in parts:
+        band = np.searchsorted(limits, part.limits[:, 0], side="right")
         members = band == np.unique(band)[:, None]
-        index = ell[own] - compression.lmin
-        block = _combinations(
-            method,
-            unmix @ fisher[:, own],
-            unmix @ covariance @ unmix.T,
-            members,
-            None if u is None else u[np.ix_(index, index)],
-        )
+        index = np.searchsorted(starts, part.limits[:, 0])
+        covariance = part.weights @ compression.covariance @ part.weights.T
+        own_u = None if u is None else u[np.ix_(index, index)]
+        block = _combinations(method, part, covariance, members, own_u)
         if method in ("pca", "eigen"):
-            members = np.ones((len(block), len(own)), dtype=bool)
-        blocks.append(block @ unmix)
-        bands += [ell[own][inside][[0, -1]] for inside in members]
-        owners += [names[own[0]]] * len(block)
-    weights, spectrum = np.vstack(blocks), np.array(owners)
-
-    leak = weights @ response
-    windows = np.zeros((len(weights), compression.lmax_signal + 1))
-    for own in groups:
-        points = np.flatnonzero(spectrum == names[own[0]])[:, None]
-        windows[points, ell[own]] = leak[points, own_columns[own]]
-        leak[points, own_columns[own]] = 0
-    offset = leak @ (factor * compression.vector(compression.fiducial))
-    leaks = np.split(leak, len(compression.spectra), axis=1)
-    result = BandPowers(
-        method=method,
-        quantity=quantity,
-        spectrum=spectrum,
-        bands=np.array(bands),
-        power=weights @ y - offset,
-        power_covariance=presentations.combined_covariance(weights, covariance),
-        windows=windows,
-        leak={
-            name: np.pad(part, ((0, 0), (2, 0)))
-            for name, part in zip(compression.spectra, leaks, strict=True)
-        },
-        offset=offset,
-    )
+            members = np.ones((len(block), len(band)), dtype=bool)
+        blocks.append(block @ part.weights)
+        bands += [[part.limits[inside].min(), part.limits[inside].max()] for inside in members]
+    result = _points(compression, parts, blocks, np.array(bands), method, quantity)
     if method == "sqrt":
         _warn_if_correlated(result)
     return result
 
 
+def _points(
+    compression: Compression,
+    parts: list[Separated],
+    blocks: list[Array],
+    bands: Array,
+    method: str,
+    quantity: str,
+) -> BandPowers:
+    """Return the points that each spectrum's block of weights makes of y."""
+    weights = np.vstack(blocks)
+    spectrum = np.repeat([part.name for part in parts], [len(block) for block in blocks])
+    ell = np.arange(compression.lmax_signal + 1)
+    factor = dl_factor(ell[2:]) ** (quantity != "C")
+    leak = np.zeros((len(compression.spectra), len(weights), len(ell)))
+    for out, response in zip(leak, np.hsplit(compression.response, len(leak)), strict=True):
+        out[:, 2:] = weights @ response / factor
+
+    windows = np.zeros(leak.shape[1:])
+    for part in parts:
+        own = spectrum == part.name
+        measured = ((part.limits[:, :1] <= ell) & (ell <= part.limits[:, 1:])).any(axis=0)
+        windows[own] = np.tensordot(part.pattern, leak[:, own], 1) * measured
+        leak[compression.spectra.index(part.name), own] -= windows[own]
+    fiducial = factor * compression.vector(compression.fiducial).reshape(len(leak), -1)
+    offset = np.einsum("spl,sl->p", leak[..., 2:], fiducial)
+    return BandPowers(
+        method=method,
+        quantity=quantity,
+        spectrum=spectrum,
+        bands=bands,
+        power=weights @ compression.y - offset,
+        power_covariance=presentations.combined_covariance(weights, compression.covariance),
+        windows=windows,
+        leak=dict(zip(compression.spectra, leak, strict=True)),
+        offset=offset,
+        tracers=compression.tracers,
+    )
+
+
+def _is_projected(compression: Compression) -> bool:
+    """Tell whether the iterative engine has dropped weak modes from the rows of several spectra.
+
+    Free power in each row of the other spectra could then mimic any one of them.
+    """
+    several = len({name for name, _ in compression.rows}) > 1
+    iterative = compression.settings.get("engine") == "iterative"
+    return several and iterative and compression.dof < _filled_rows(compression)
+
+
+def _filled_rows(compression: Compression) -> int:
+    return np.count_nonzero(np.diag(compression.covariance) > 1e-290)
+
+
+def _resolved_edges(compression: Compression) -> Array:
+    """Return edges that make no more bands than the rows have independent modes."""
+    edges = own_edges(compression)
+    step = int(1.2 * _filled_rows(compression) / compression.dof) + 1
+    return np.r_[edges[: max(len(edges) - step, 1) : step], edges[-1]]
+
+
 def _combinations(
-    method: str, fisher: Array, covariance: Array, members: Array, matrix: Array | None
+    method: str, part: Separated, covariance: Array, members: Array, matrix: Array | None
 ) -> Array:
     """Return the rows that turn one spectrum's y into points whose windows sum to one."""
-    total = fisher.sum(axis=1)
+    total = part.fisher.sum(axis=1)
     if method == "raw":
         rows = members * (total / np.diag(covariance))
     else:
         whitener = whitening_matrix(covariance)
-        root = whitener @ fisher
+        root = whitener @ part.fisher
         if method == "deconvolved":
-            rows = presentations.deconvolution(root, members)
+            rows = presentations.deconvolution(root, members, np.diff(part.limits).max() + 1)
         elif method in _DECORRELATIONS:
             # These points have unit variance, so each one's weight is the sum of its window.
             rows = _DECORRELATIONS[method](root)
@@ -144,25 +181,6 @@ def _combinations(
             "another method or matrix."
         )
     return rows / sums[:, None]
-
-
-def _measured_rows(compression: Compression, edges: Array) -> Array:
-    """Return the rows within `edges`, less those that removal or the beam has emptied."""
-    ell, names = compression.ell, np.array([name for name, _ in compression.rows])
-    sigma = np.sqrt(np.maximum(np.diag(compression.covariance), 0))
-    precision = np.diag(compression.fisher) / np.where(sigma > 1e-100, sigma, np.inf)
-    precision /= dl_factor(ell)
-    keep = (edges[0] <= ell) & (ell < edges[-1])
-    for name in compression.spectra:
-        own = names == name
-        keep[own] &= precision[own] * _UNMEASURED > precision[own].max(initial=0)
-    if not keep.any():
-        raise InputError(
-            f"the map measures no multipole in l = {edges[0]}..{edges[-1] - 1}: the compression "
-            f"has l = {compression.lmin}..{compression.lmax}. Check edges, the beam and "
-            "remove_below."
-        )
-    return np.flatnonzero(keep)
 
 
 def _warn_if_correlated(points: BandPowers) -> None:
@@ -186,24 +204,6 @@ def _check_choices(method: str, quantity: str, *, banded: bool) -> None:
         )
 
 
-def _checked_edges(edges: ArrayLike | None, width: int | None, compression: Compression) -> Array:
-    if edges is None:
-        step = 1 if width is None else width
-        if not isinstance(step, int | np.integer) or step < 1:
-            raise InputError(f"width is {width!r}, but must be a whole number, 1 or more.")
-        return np.r_[compression.lmin : compression.lmax + 1 : step, compression.lmax + 1]
-    if width is not None:
-        raise InputError("both edges and width are given: choose one.")
-    found = np.asarray(edges)
-    listed = found.ndim == 1 and found.size > 1 and found.dtype.kind in "iuf"
-    if not (listed and (found % 1 == 0).all() and (found[1:] > found[:-1]).all()):
-        raise InputError(
-            f"edges is {found.tolist()}, but must be two or more rising whole numbers: "
-            "[2, 10, 31] gives the bands l = 2..9 and 10..30."
-        )
-    return found.astype(int)
-
-
 def _checked_matrix(
     matrix: ArrayLike | None, method: str, compression: Compression
 ) -> Array | None:
@@ -214,11 +214,12 @@ def _checked_matrix(
         )
     if matrix is None:
         return None
-    u, size = np.asarray(matrix, dtype=float), compression.lmax - compression.lmin + 1
+    u = np.asarray(matrix, dtype=float)
+    size = len(checked_edges(None, 1, compression)) - 1
     if u.shape != (size, size):
         raise InputError(
             f"matrix has shape {u.shape}, but must be {size} x {size}, with a row for each of "
-            f"l = {compression.lmin}..{compression.lmax}."
+            f"{'the bands in ' * compression.banded}l = {compression.lmin}..{compression.lmax}."
         )
     if not np.isfinite(u).all() or np.abs(u - u.T).max() > 1e-8 * np.abs(u).max():
         raise InputError("matrix must be finite and symmetric: try (U + U.T) / 2.")

@@ -1,6 +1,6 @@
 """A power spectrum as points to plot, with their windows and covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._types import Array, Spectra
 from ...sky.spectra import dl_factor, stack_spectra
+from ...sky.tracers import Tracer
 from ..result import whitening_matrix
 
 
@@ -38,9 +39,12 @@ class BandPowers:
         Each row sums to one.
     leak
         By spectrum, the weights on all other power, shaped as `windows`: multipoles outside the
-        range of the points, and spectra that were not measured with them.
+        range of the points, spectra that were not measured with them, and the shape of the other
+        spectra within a band.
     offset
         The leak of the fiducial, shape (points,). It has been taken off `power`.
+    tracers
+        The bandpass of each map by name; empty if the spectra are not of named maps.
     """
 
     method: str
@@ -52,6 +56,7 @@ class BandPowers:
     windows: Array
     leak: dict[str, Array]
     offset: Array
+    tracers: dict[str, Tracer] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.power)
@@ -128,8 +133,9 @@ class BandPowers:
             power = power * dl_factor(np.arange(2, size))
         mean = -self.offset
         for i, (name, leak) in enumerate(self.leak.items()):
-            weights = leak + self.windows * (self.spectrum == name)[:, None]
-            mean = mean + power[..., i, :] @ weights[:, 2:].T
+            own = self.spectrum == name
+            mean = mean + power[..., i, :] @ leak[:, 2:].T
+            mean[..., own] += power[..., i, :] @ self.windows[own, 2:].T
         return mean
 
     @cached_property

@@ -11,7 +11,6 @@ import scipy.linalg
 from ..._types import Array
 from ...errors import InputError
 from ...linalg import square
-from ..result import EMPTY
 
 # Deconvolution that multiplies an error bar by more than this has no useful result.
 _MAX_INFLATION = 100.0
@@ -19,26 +18,13 @@ _MAX_INFLATION = 100.0
 
 def combined_covariance(weights: Array, covariance: Array) -> Array:
     """Return ``weights @ covariance @ weights.T``, through a root so that its rank is kept."""
+    used = weights.any(axis=0)
+    weights = weights[:, used]
+    covariance = covariance[np.ix_(used, used)]
     sigma = np.sqrt(np.diag(covariance))
     factor, order, rank, _ = scipy.linalg.lapack.dpstrf(covariance / sigma[:, None] / sigma)
     root = (weights * sigma)[:, order - 1] @ np.triu(factor[:rank]).T
     return square(root)
-
-
-def unmixing_matrices(fisher: Array, groups: list[Array]) -> list[Array]:
-    """Return, for each group of rows, the combinations of y that are blind to the other groups.
-
-    These are y_s - F_so F_oo^-1 y_o, which marginalise over the other spectra o.
-    """
-    if len(groups) == 1:
-        return [np.eye(len(fisher))]
-    scale = np.sqrt(np.abs(np.diag(fisher)))
-    # The ridge only touches modes that whitening drops, and lets F be singular.
-    inverse = np.linalg.inv(fisher / scale[:, None] / scale + 0.1 * EMPTY * np.eye(len(scale)))
-    return [
-        scale[own, None] * np.linalg.solve(inverse[np.ix_(own, own)], inverse[own]) / scale
-        for own in groups
-    ]
 
 
 def square_root(root: Array) -> Array:
@@ -72,8 +58,11 @@ def eigenmodes(root: Array, matrix: Array | None) -> Array:
     return (left @ np.linalg.eigh(basis.T @ matrix @ basis)[1]).T
 
 
-def deconvolution(root: Array, bands: Array) -> Array:
-    """F^-1 y, for a spectrum that is flat within each of `bands`, shape (bands, multipoles)."""
+def deconvolution(root: Array, bands: Array, step: int = 1) -> Array:
+    """F^-1 y, for a spectrum that is flat within each of `bands`, shape (bands, multipoles).
+
+    `step` is the width in l of what is here called a multipole.
+    """
     if (inverse := _stable_inverse(root @ bands.T)) is not None:
         return inverse
     multipoles = np.arange(root.shape[1])
@@ -85,7 +74,7 @@ def deconvolution(root: Array, bands: Array) -> Array:
     raise InputError(
         f"F is nearly singular: this sky is too small to tell {len(bands)} bands apart, and "
         f"deconvolving them would multiply the errors by more than {_MAX_INFLATION:.0f}. Use "
-        f"bands of width {width} or more (width or edges), or method 'sqrt'."
+        f"bands of width {width * step} or more (width or edges), or method 'sqrt'."
     )
 
 

@@ -156,17 +156,22 @@ def test_a_saved_fit_and_its_chain_keep_the_accuracy(tmp_path):
         assert qmlinfer.sample(compression, model, **options).diagnostics["accuracy"]["level"] == 0
 
 
-@pytest.mark.parametrize(("scale", "level"), [(0.01, 0), (1, 2)])
-def test_a_fit_of_format_1_is_kept_if_its_theory_was_good_enough(tmp_path, scale, level):
-    compression, model = toys.linear_problem(Approximate(scale))
-    path = tmp_path / "fit.json"
-    qmlinfer.fit(compression, model).save(path)
-    record = json.loads(path.read_text()) | {"format_version": 1}
-    del record["accuracy"], record["doubts"]
-    path.write_text(json.dumps(record))
-    fit = qmlinfer.fit(compression, model, resume=qmlinfer.load_fit(path))
-    assert (fit.accuracy.level, fit.iterations) == (level, 2 if level else 1)
-    assert fit.accuracy.error < 0.1
+def test_a_finished_fit_of_format_1_is_kept_and_its_error_reported(tmp_path):
+    def resumed(scale):
+        compression, model = toys.linear_problem(Approximate(scale))
+        path = tmp_path / "fit.json"
+        saved = qmlinfer.fit(compression, model)
+        saved.save(path)
+        record = json.loads(path.read_text()) | {"format_version": 1}
+        del record["accuracy"], record["doubts"]
+        path.write_text(json.dumps(record))
+        fit = qmlinfer.fit(compression, model, resume=qmlinfer.load_fit(path))
+        assert (fit.rounds, fit.accuracy.level) == (saved.rounds, 0)
+        return fit
+
+    assert resumed(0.01).accuracy.error < 0.1
+    with pytest.warns(QMLWarning, match="may reach 1.. sigma.*Start afresh"):
+        resumed(1)
 
 
 def test_each_rejected_region_is_reported_with_its_own_cause():

@@ -84,20 +84,25 @@ class Fitter:
             found = minimise(likelihood, self._source, found.anchor, far=False)
             result = self._result(likelihood, unselected, found, rounds)
         result = replace(result, accuracy=self._accuracy)
-        if not self.is_last(result.rounds):
-            return result
-        source = self._source
-        doubts = rejected_regions(source.model, found.point, result.covariance, source.lmax)
-        doubts += noise_doubts(found.blurred) + accuracy_doubts(source, self._accuracy)
-        return replace(result, doubts=doubts)
+        if self.is_last(result.rounds):
+            result = replace(result, doubts=self._doubts(found, result.covariance))
+        return result
 
-    def review_saved(self, saved: Fit, start: Array) -> Fit:
-        """Return a finished fit with its theory's error, or fitted again if that is too large."""
-        before = self._source
-        again = self.round(saved.unselected, start, saved.rounds)
-        if self._source is before:
-            return replace(saved, accuracy=again.accuracy, doubts=again.doubts)
-        return again
+    def review_saved(self, saved: Fit) -> Fit:
+        """Return a finished fit with its theory's error. It is kept, as a chain may rest on it."""
+        assert self._accuracy is not None
+        likelihood = ChiSquared(saved.compression)
+        found = minimise(likelihood, self._source, np.array(saved.rounds[-1].anchor), far=False)
+        self.adopt(choose_accuracy(likelihood, self._source, found, self._accuracy, keep=True))
+        return replace(saved, accuracy=self._accuracy, doubts=self._doubts(found, saved.covariance))
+
+    def _doubts(self, found: Minimum, covariance: Array) -> list[str]:
+        source = self._source
+        return [
+            *rejected_regions(source.model, found.point, covariance, source.lmax),
+            *noise_doubts(found.blurred),
+            *accuracy_doubts(source, self._accuracy),
+        ]
 
     def _improve(self, likelihood: ChiSquared, found: Minimum) -> bool:
         """Find the theory's error, and return whether the theory was changed to lessen it."""

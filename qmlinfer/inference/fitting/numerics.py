@@ -21,11 +21,17 @@ _NEAR = 2.0  # sigma: within this of its anchor, a theory is as accurate as ther
 
 
 def choose_accuracy(
-    likelihood: ChiSquared, source: Derivatives, found: Minimum, current: Accuracy
+    likelihood: ChiSquared,
+    source: Derivatives,
+    found: Minimum,
+    current: Accuracy,
+    *,
+    keep: bool = False,
 ) -> Accuracy:
     """Return the `current` accuracy with its error at a minimum, or a better one if it needs that.
 
-    The theory is called only if the error that it admits to could matter.
+    The theory is called only if the error that it admits to could matter. To learn the error
+    and change nothing, `keep` the current accuracy.
     """
     model = source.model
     theory = model.theory
@@ -63,7 +69,7 @@ def choose_accuracy(
         yardstick = finer
 
     error = math.hypot(floor, np.linalg.norm(source.whiten(likelihood, stacked) - yardstick))
-    if error < GOAL:
+    if error < GOAL or keep:
         return Accuracy(current.level, current.anchor, error)
     anchor = model.params(point)
     better = whitened(theory.anchored(level, anchor).compute(params, lmax))
@@ -75,7 +81,9 @@ def accuracy_doubts(source: Derivatives, accuracy: Accuracy | None) -> list[str]
     if accuracy is None or accuracy.error is None or accuracy.error < GOAL:
         return []
     cure = "It is at its highest level: fit fewer multipoles, or raise its accuracy settings."
-    if settings := source.model.theory.held_back(accuracy.level, source.lmax):
+    if accuracy.level == 0:
+        cure = "The fit is of format 1, and was kept. Start afresh, and better will be chosen."
+    elif settings := source.model.theory.held_back(accuracy.level, source.lmax):
         cure = f"Remove {' and '.join(settings)} from its settings, and better will be chosen."
     return [f"the theory's numerical error may reach {accuracy.error:.2g} sigma. {cure}"]
 

@@ -102,8 +102,7 @@ def fit(
             chosen = compression.select(**select) if select else compression
             result = replace(resume, compression=chosen, unselected=compression, converged=settled)
             if fitter.is_last(rounds) and fitter.unchecked:
-                result = fitter.review_saved(result, point)
-                rounds = result.rounds
+                result = fitter.review_saved(result)
                 if on_round:
                     on_round(result)
 
@@ -125,10 +124,8 @@ def fit(
 
     if result.accuracy and result.accuracy.error is not None:
         logger.info("At level %d of accuracy, %s", result.accuracy.level, result.accuracy)
-    for doubt in [
-        *(result.unselected.warnings if isinstance(data, Estimator) else []),
-        *result.doubts,
-    ]:
+    unreported = result.unselected.warnings if isinstance(data, Estimator) else []
+    for doubt in [*unreported, *result.doubts]:
         warn(doubt)
     if rounds[-1].drift > tolerance:
         warn(

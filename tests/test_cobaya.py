@@ -46,7 +46,7 @@ def test_cobaya_and_its_camb_give_our_likelihoods(saved):
                 name: {"class": NAME, "compression": path, **options}
                 for name, (options, _) in cases.items()
             },
-            "theory": {"camb": {"extra_args": {"lens_potential_accuracy": 1}}},
+            "theory": {"camb": {"extra_args": {"lmax": 2500, "lens_potential_accuracy": 4}}},
             "params": FIXED | {name: {"prior": list(ends)} for name, ends in model.ranges.items()},
         }
     )

@@ -84,19 +84,20 @@ def test_cambs_less_usual_names_are_accepted():
     assert Model(theory, {"w": Uniform(-2, 0), "YHe": 0.25}).reference == {"w": -1, "YHe": 0.25}
 
 
-def direct(lmax, **changes):
+def direct(last, **changes):
     """Return the spectra of a plain call of CAMB, at its own default accuracy."""
     planck = {"H0": 67.36, "ombh2": 0.02237, "omch2": 0.12, "tau": 0.0544, "ns": 0.9649}
     params = camb.set_params(**planck | {"As": 1e-10 * np.exp(3.044), "lmax": 2500} | changes)
-    cl = camb.get_results(params).get_total_cls(lmax, CMB_unit="muK", raw_cl=True)
+    cl = camb.get_results(params).get_total_cls(last, CMB_unit="muK", raw_cl=True)
     return dict(zip(("TT", "EE", "BB", "TE"), cl.T, strict=True))
 
 
 @pytest.mark.slow
 def test_an_accurate_run_corrects_rough_ones_away_from_it():
-    model = Model(CAMB(), {"omch2": Uniform(0.1, 0.14), "tau": Uniform(0.02, 0.1)})
+    priors = {"omch2": Uniform(0.1, 0.14), "tau": Uniform(0.02, 0.1)}
+    model = Model(CAMB(), priors | {"thetastar": 0.010411})
     ours = model.spectra({"omch2": 0.123, "tau": 0.07}, 500)
-    true = direct(500, omch2=0.123, tau=0.07)
+    true = direct(500, omch2=0.123, tau=0.07, H0=None, thetastar=0.010411)
     for name in ("TT", "EE", "BB"):  # uncorrected, BB is off by 1.5%
         np.testing.assert_allclose(ours[name], true[name], rtol=1e-3)
     assert np.all(np.abs(ours["TE"] - true["TE"]) <= 1e-3 * np.sqrt(true["TT"] * true["EE"]))

@@ -28,7 +28,7 @@ class Stencil(NamedTuple):
     """A step in one parameter, and how many points besides the centre give the derivative."""
 
     step: float
-    count: int
+    points: int
 
 
 class Difference(NamedTuple):
@@ -183,13 +183,13 @@ class Derivatives:
             near = point + np.outer(_MULTIPLES * stencil.step, np.eye(len(point))[i])
             choices[i] = near[(low[i] <= near[:, i]) & (near[:, i] <= high[i])]
         # One batch keeps all the workers busy.
-        self.values([point, *(p for i in stencils for p in choices[i][: stencils[i].count])])
+        self.values([point, *(p for i in stencils for p in choices[i][: stencils[i].points])])
         return {i: self._difference(point, i, stencils[i], choices[i]) for i in stencils}
 
     def _difference(self, point: Array, i: int, stencil: Stencil, choices: Array) -> Difference:
         centre = self.value(point)
         accepted = (p for p in choices if self.values([p])[0] is not None)
-        used = list(islice(accepted, stencil.count))
+        used = list(islice(accepted, stencil.points))
         if not used:
             raise InputError(
                 f"the theory rejects every step in {self.model.names[i]} away from "
@@ -220,7 +220,7 @@ def _next_stencil(stencil: Stencil, excess: float, longest: float) -> Stencil:
     """Return what to try next, for a slope that may have `excess` times too much noise."""
     if not excess > 1:
         return stencil
-    if stencil.count < 4:  # three points cannot tell noise from curvature, but five can
+    if stencil.points < 4:  # three points cannot tell noise from curvature, but five can
         return Stencil(stencil.step, 4)
     # Powers of two let later rounds find the same points, already computed.
     factor = 2 ** np.ceil(np.log2(min(excess, 8)))

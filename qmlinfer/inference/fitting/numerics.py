@@ -101,8 +101,8 @@ def _feared(likelihood: ChiSquared, stacked: Array, fractions: dict[str, Array])
     power = dict(zip(SPECTRA, np.abs(stacked), strict=True))
     sizes = []
     for name, fraction in fractions.items():
-        first, second = name
-        error = {name: fraction * np.sqrt(power[2 * first] * power[2 * second])}
+        scale = np.sqrt(power[2 * name[0]] * power[2 * name[1]])  # for TE, sqrt(TT EE)
+        error = {name: fraction * scale}
         sizes.append(np.linalg.norm(likelihood.design @ likelihood.compression.vector(error)))
     return math.hypot(*sizes)
 

@@ -52,8 +52,8 @@ def arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     for broken, rule in objections(given):
         if broken:
             raise RejectedError(rule)
-    found = {group[0]: USUAL[group[0]].value for group in GROUPS if not given.keys() & group}
-    found |= given
+    unnamed = [group[0] for group in GROUPS if not given.keys() & group]
+    found: dict[str, Any] = {name: USUAL[name].value for name in unnamed} | dict(given)
     if "logA" in found:
         found["As"] = 1e-10 * math.exp(min(found.pop("logA"), 100))
     if "theta_MC_100" in found:

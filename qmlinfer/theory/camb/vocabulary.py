@@ -90,7 +90,7 @@ _INSTEAD = {
     "share_delta_neff": _NEUTRINOS,
 }
 # With any other value there are no CMB spectra, or no derived parameters.
-_REQUIRED = {
+_REQUIRED: dict[str, list[Any]] = {
     "WantCls": [True],
     "WantScalars": [True],
     "WantTransfer": [True],

@@ -165,7 +165,7 @@ def test_a_finished_fit_of_format_1_is_kept_and_its_error_reported(tmp_path):
         record = json.loads(path.read_text()) | {"format_version": 1}
         del record["accuracy"], record["doubts"]
         path.write_text(json.dumps(record))
-        fit = qmlinfer.fit(compression, model, resume=qmlinfer.load_fit(path))
+        fit = qmlinfer.fit(compression, model, resume=qmlinfer.load_fit(path), on_round=pytest.fail)
         assert (fit.rounds, fit.accuracy.level) == (saved.rounds, 0)
         return fit
 

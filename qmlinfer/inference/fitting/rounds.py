@@ -102,9 +102,8 @@ def fit(
             chosen = compression.select(**select) if select else compression
             result = replace(resume, compression=chosen, unselected=compression, converged=settled)
             if fitter.is_last(rounds) and fitter.unchecked:
+                # This is no new round, which would make `on_round` discard what rests on the fit.
                 result = fitter.review_saved(result)
-                if on_round:
-                    on_round(result)
 
     while result is None or not fitter.is_last(rounds):
         if isinstance(data, Estimator) and result is not None:

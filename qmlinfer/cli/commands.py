@@ -178,7 +178,7 @@ def simulate(
 ) -> None:
     """Write seeded skies with a config's mask, beam and noise.
 
-    Writes ROOT.sky_0001.fits and so on.
+    Writes ROOT.sky_0001.fits and so on; for named maps, ROOT.sky_0001.NAME.fits.
     """
     with working_on(config, overrides, output, force, dry_run=False) as job:
         from ..pipeline import studies
@@ -234,7 +234,8 @@ def filter_(
 ) -> None:
     """Write the filtered map z = C^-1 x and its noise map.
 
-    Writes ROOT.filtered.fits, ROOT.filtered_noise.fits and ROOT.filtered.png.
+    Writes ROOT.filtered.fits, ROOT.filtered_noise.fits and ROOT.filtered.png; for named maps,
+    ROOT.filtered.NAME.fits and so on.
     """
     with working_on(config, overrides, output, force, dry_run=False) as job:
         from ..pipeline import studies
@@ -305,9 +306,14 @@ def plot(
 
 
 @app.command()
-def info(file: Annotated[str, Argument(help="A map, mask, spectrum, beam or result.")]) -> None:
+def info(
+    file: Annotated[str, Argument(help="A map, mask, spectrum, beam, data set or result.")],
+    hdu: Annotated[
+        str | None, Option(help="One FITS extension or .npz array, by name or number.")
+    ] = None,
+) -> None:
     """Show what qmlinfer makes of a file."""
     with terminal():
         from ..results.info import describe
 
-        print(describe(file))
+        print(describe(file, hdu))

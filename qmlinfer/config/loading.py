@@ -22,6 +22,12 @@ _SHORTHANDS = {
     "noise": "rms",
     "beam": "file",
     "templates": "file",
+    "bandpass": "file",
+    "modes": "file",
+    "observation_matrix": "file",
+    "transfer_function": "file",
+    "like": "file",
+    "add": "file",
     "fiducial": "file",
     "likelihood": "kind",
 }

@@ -10,13 +10,15 @@ from .._types import Array
 from ..errors import InputError
 from ..io.conventions.grids import rotation
 from ..io.conventions.marks import parse_mark
+from ..io.conventions.units import Band
 from ..io.covariances import holds_stokes_columns, read_covariance
-from ..io.maps import SkyMap
+from ..io.hits import read_relative_hits
 from ..io.noise import read_noise_map
 from ..io.record import note
-from ..sky.healpix import pixel_directions
-from ..sky.noise import DenseNoise, StokesNoise, WhiteNoise
-from .channel import Channel, Noise
+from ..io.skymap import SkyMap
+from ..sky.noise import DenseNoise, RedNoise, StokesNoise, WhiteNoise
+from .channel import Channel
+from .parts import Noise, PixelFile
 
 _FILE_KEYS = ("hdu", "ordering", "frame", "convention", "override_header")
 
@@ -49,6 +51,11 @@ class Covariance:
         same = pixel[:, None] == pixel
         return np.where(same, self.blocks()[field[:, None], field, pixel], 0)
 
+    def scaled(self, factors: Array) -> "Covariance":
+        """Return noise that is not dense with each field's rms times its factor."""
+        squares = np.outer(factors, factors) if self.values.ndim == 3 else factors**2
+        return replace(self, values=self.values * squares[..., None])
+
     def model(self, extra_rms: Array) -> WhiteNoise | StokesNoise | DenseNoise:
         """Return the noise model, with white noise of `extra_rms` in each field added."""
         if self.dense:
@@ -58,14 +65,49 @@ class Covariance:
         return WhiteNoise(np.sqrt(np.where(self.mask, self.values, 0) + extra_rms[:, None] ** 2))
 
 
-def own_noise(channel: Channel, sky: SkyMap, mask: Array) -> Covariance:
+def noise_model(channel: Channel, own: Covariance, added: Array) -> Any:
+    """Return a channel's whole noise: its `own`, any knee, and white noise of `added` rms."""
+    white = own.model(added)
+    knee, slope = (_of_t_and_p(channel, key) for key in ("knee", "slope"))
+    has_knee = knee[[int(field != "T") for field in channel.fields]] > 0
+    if not has_knee.any():
+        return white
+    if not isinstance(white, WhiteNoise):
+        raise InputError(
+            "`knee` needs noise that is independent between T, Q and U, and between pixels. Set "
+            "`columns` to the diagonal terms alone, or remove `knee` and `slope`."
+        )
+    if added[has_knee].any():
+        raise InputError("`add_rms` is white, so it cannot join noise with a `knee`. Remove one.")
+    shapes = {"T": 0, "QU": 1}.items()
+    facts = [f"{f}: knee {knee[i]:g}, slope {slope[i]:g}" for f, i in shapes if f in channel.fields]
+    note("red noise", *facts)
+    return RedNoise(white.rms, knee, slope)
+
+
+def _of_t_and_p(channel: Channel, key: str) -> Array:
+    """Return the knee or the slope of T and of P; zero where none is given."""
+    found = np.zeros(2)
+    whole = channel.noise
+    for index, part in enumerate((whole.T, whole.P) if whole else ()):
+        values = np.atleast_1d(getattr(part, key, None) or getattr(whole, key) or 0)
+        if len(values) not in (1, 2) or (len(values) == 2 and getattr(part, key, None)):
+            raise InputError(f"`{key}` must be one number or, outside T and P, a list of theirs.")
+        found[index] = np.resize(values, 2)[index]
+    return found
+
+
+def own_noise(channel: Channel, sky: SkyMap, mask: Array, band: float | Band | None) -> Covariance:
     """Return the noise that the map came with. Pixels that it has no value for leave the mask."""
     parts = []
     for fields, noise in channel.parts(channel.noise):
         start = channel.fields.index(fields)
         rows = slice(start, start + len(fields))
-        like = replace(sky, maps=np.atleast_2d(sky.maps)[rows])
-        parts.append(_part(noise, fields, like, mask[rows], channel))
+        like = replace(sky, maps=sky.rows[rows])
+        part = _part(noise, fields, like, mask[rows], channel, band)
+        if noise is not None and noise.scale is not None:
+            part = part.scaled(_levels(noise.scale, fields, "scale"))
+        parts.append(part)
     if len(parts) == 1:
         return parts[0]
     mask = np.concatenate([part.mask for part in parts])
@@ -106,7 +148,7 @@ def _levels(value: float | list[float], fields: str, key: str) -> Array:
 
 
 def _part(
-    noise: Noise | None, fields: str, sky: SkyMap, mask: Array, channel: Channel
+    noise: Noise | None, fields: str, sky: SkyMap, mask: Array, channel: Channel, band: Any
 ) -> Covariance:
     if noise is None or noise.kind is None:
         if sky.rms is not None:
@@ -125,9 +167,10 @@ def _part(
 
     kind, value = noise.kind, getattr(noise, noise.kind)
     if not isinstance(value, str):
-        return Covariance(mask, _uniform(noise, fields, sky, channel))
+        variances = _from_levels(noise, fields, sky, band)
+        return Covariance(mask & np.isfinite(variances), variances)
     options: dict[str, Any] = {key: noise.options().get(key) for key in _FILE_KEYS}
-    options.update(unit=noise.unit, frequency_ghz=channel.frequency_ghz)
+    options.update(unit=noise.unit, frequency_ghz=band)
     if kind == "covariance" and not noise.columns and not holds_stokes_columns(value, noise.hdu):
         options.update(inverse=noise.inverse, dtype=noise.dtype)
         found = read_covariance(value, sky, mask, fields, **options)
@@ -135,7 +178,8 @@ def _part(
     if noise.inverse:
         raise InputError(f"`inverse` needs a dense matrix, and {value} is a map. Invert it first.")
     if noise.sigma0 is not None:
-        options["sigma0"] = _levels(noise.sigma0, fields, "sigma0") * _scale(noise, channel)
+        options["sigma0"] = _levels(noise.sigma0, fields, "sigma0") * _microkelvin(noise, band)
+    options["scaled"] = noise.scale is not None
     of_map: Any = "variance" if kind == "covariance" else kind
     values = read_noise_map(value, of_map, sky, mask, fields, columns=noise.columns, **options)
     if values.ndim == 2:
@@ -147,27 +191,35 @@ def _part(
     return Covariance(covered, np.where(covered[:, None] & covered, values, 0))
 
 
-def _scale(noise: Noise, channel: Channel) -> float:
-    return parse_mark("unit", noise.unit or "uK").in_microkelvin(channel.frequency_ghz)
+def _microkelvin(noise: Noise, band: float | Band | None) -> float:
+    return parse_mark("unit", noise.unit or "uK").in_microkelvin(band)
 
 
-def _uniform(noise: Noise, fields: str, sky: SkyMap, channel: Channel) -> Array:
+def _from_levels(noise: Noise, fields: str, sky: SkyMap, band: float | Band | None) -> Array:
     """Return the variances of noise given as a number, shape (fields, npix)."""
     assert noise.kind is not None
     levels = _levels(getattr(noise, noise.kind), fields, noise.kind)
-    rms = (np.sqrt(levels) if noise.kind == "variance" else levels) * _scale(noise, channel)
-    npix = np.shape(sky.maps)[-1]
-    if noise.kind == "uk_arcmin":
-        if sky.nside is None:
-            raise InputError("`uk_arcmin` needs pixels of known area, not a table. Give `rms`.")
-        rms = rms / (60 * np.degrees(np.sqrt(4 * np.pi / npix)))
-    pattern, uneven = np.ones(npix), ""
+    rms = (np.sqrt(levels) if noise.kind == "variance" else levels) * _microkelvin(noise, band)
+    sphere = sky.sphere
+    pattern = np.ones(sphere.npix)
+    facts = []
     if noise.uneven is not None:
         # A satellite's scans cross at the ecliptic poles, where its maps are deepest.
-        directions = sky.directions if sky.nside is None else pixel_directions(sky.nside)
-        height = directions @ rotation(sky.frame or "galactic", "ecliptic")[2]
+        height = sphere.directions @ rotation(sky.frame or "galactic", "ecliptic")[2]
         pattern = noise.uneven ** (-2 * height**2)
-        pattern /= pattern.mean()
-        uneven = f"{noise.uneven:g} times lower at the ecliptic poles than on the ecliptic"
-    note(f"noise of {fields}", f"white, {', '.join(f'{r:.4g}' for r in rms)} uK a pixel", uneven)
+        pattern /= np.average(pattern, weights=sphere.area if sky.car else None)
+        facts.append(f"{noise.uneven:g} times lower at the ecliptic poles than on the ecliptic")
+    if noise.hits is not None:
+        options = {key: noise.options().get(key) for key in PixelFile.model_fields}
+        pattern = 1 / read_relative_hits(noise.hits, sky, noise.depth or "peak", **options)
+    unit = "uK a pixel"
+    if noise.kind == "uk_arcmin":
+        if sky.directions is not None:
+            raise InputError("`uk_arcmin` needs pixels of known area, not a table. Give `rms`.")
+        if sky.car or noise.hits:
+            pattern /= sphere.area * (60 * np.degrees(1)) ** 2
+            unit = "uK arcmin"
+        else:
+            rms = rms / (60 * np.degrees(np.sqrt(4 * np.pi / sphere.npix)))
+    note(f"noise of {fields}", f"white, {', '.join(f'{r:.4g}' for r in rms)} {unit}", *facts)
     return rms[:, None] ** 2 * pattern

@@ -3,12 +3,13 @@
 import os
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
 from ..errors import InputError
-from ..sky.spectra import SPECTRA
-from .channel import Channel, FirstMultipole, Unit
+from ..sky.spectra import SPECTRA, is_spectrum
+from .channel import Channel, Name
 from .params import Param, Theory
+from .parts import FirstMultipole, Unit
 from .section import (
     ONE_OR_MORE,
     Count,
@@ -20,9 +21,20 @@ from .section import (
     Whole,
     by_type,
     one_of,
+    suggestion,
 )
 
-Spectrum = Annotated[str, one_of(*SPECTRA)]
+
+def _spectrum(value: Any) -> str:
+    """Accept a spectrum such as "bb", or that of a pair of maps such as "BB:f090:f150"."""
+    kind, *maps = str(value).strip().split(":")
+    name = ":".join([one_of(*SPECTRA).func(kind), *maps])  # type: ignore[call-arg]
+    if not is_spectrum(name):
+        raise ValueError(f"{value!r:.60} must name two maps or none, as in BB:f090:f150.")
+    return name
+
+
+Spectrum = Annotated[str, BeforeValidator(_spectrum)]
 Names = Annotated[list[Spectrum], ONE_OR_MORE]
 Ranges = dict[Spectrum, Annotated[list[Multipole], Field(min_length=2, max_length=2)]]
 Root = Annotated[
@@ -31,13 +43,19 @@ Root = Annotated[
 _METHODS = ("raw", "deconvolved", "sqrt", "cholesky_lower", "cholesky_upper", "pca")
 
 
+def _are_edges(edges: list[int]) -> bool:
+    return len(edges) > 1 and edges == sorted({*edges})
+
+
 class EstimatorSection(Section):
     lmin: Multipole = 2
     lmax: Multipole
     lmax_signal: Multipole | None = None
+    bands: Annotated[int | list[int], by_type({list: list[Multipole]}, Count)] | None = None
     remove_below: Whole = 2
     engine: Annotated[str, one_of("auto", "harmonic", "pixel", "iterative")] = "auto"
     accuracy: Positive | None = None
+    lmax_filter: Multipole | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -47,6 +65,8 @@ class EstimatorSection(Section):
             raise ValueError(
                 f"lmax_signal = {self.lmax_signal} is below lmax = {self.lmax}. Raise it."
             )
+        if isinstance(self.bands, list) and not _are_edges(self.bands):
+            raise ValueError(f"`bands` must be a width, or two or more rising edges: {self.bands}.")
         return self
 
 
@@ -59,6 +79,7 @@ class FiducialSection(Section):
     quantity: Annotated[str, one_of("Cl", "Dl", c_l="Cl", d_l="Dl", c="Cl", d="Dl")] | None = None
     unit: Unit | None = None
     lmin: FirstMultipole | None = None
+    override_header: bool | None = None
 
 
 class LikelihoodSection(Section):
@@ -117,16 +138,23 @@ class BandPowersSection(Section):
     def _check(self) -> Self:
         if len(self._given("edges", "width")) == 2:
             raise ValueError("give `edges` or `width`, not both.")
-        if self.edges is not None and (len(self.edges) < 2 or self.edges != sorted({*self.edges})):
+        if self.edges is not None and not _are_edges(self.edges):
             raise ValueError(f"`edges` must be two or more rising multipoles, not {self.edges}.")
         return self
+
+
+def _default_name(channel: Channel) -> str | None:
+    return None if channel.frequency_ghz is None else f"f{channel.frequency_ghz:03.0f}"
 
 
 class Config(Section):
     """A validated config, with absolute input paths. Each section's `options()` are keywords."""
 
     data: Annotated[list[Channel], ONE_OR_MORE] = Field(default_factory=list)
-    channels: Annotated[str, one_of("combine", "cross")] = "combine"
+    channels: Annotated[str, one_of("combine", "joint", "cross")] = "combine"
+    autos: Annotated[
+        bool | list[str], by_type({bool: StrictBool}, Annotated[list[Name], ONE_OR_MORE])
+    ] = False
     estimator: EstimatorSection | None = None
     theory: Theory = Field(default_factory=lambda: Theory(camb={}))
     params: dict[str, Param] = Field(default_factory=dict)
@@ -146,6 +174,27 @@ class Config(Section):
             raise InputError("`estimator` is missing. Add it, as in `estimator: {lmax: 32}`.")
         return self.estimator.lmax_signal or self.estimator.lmax
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each map; none for combined maps, or for a lone map or pair without any."""
+        given = [channel.name for channel in self.data]
+        if self.channels == "combine":
+            return (given[0],) if len(given) == 1 and given[0] else ()
+        if self.channels == "cross" and given == [None, None] and not self.autos:
+            return ()
+        wanted = [channel.name or _default_name(channel) for channel in self.data]
+        return tuple(
+            own or (name if name and wanted.count(name) == 1 else f"{name or 'map'}_{number}")
+            for number, (own, name) in enumerate(zip(given, wanted, strict=True))
+        )
+
+    @property
+    def weighting(self) -> dict[str, Any]:
+        """The estimator's arguments that say what to do with several named maps."""
+        if not self.names:
+            return {}
+        return {"channels": "cross" if self.channels == "cross" else "joint", "autos": self.autos}
+
     @classmethod
     def _advice(cls, key: str) -> str:
         for name, section in (("data", Channel), ("estimator", EstimatorSection)):
@@ -155,9 +204,19 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.channels == "cross" and self.data and len(self.data) != 2:
+        if self.channels == "cross" and len(self.data) == 1:
+            raise ValueError("`channels: cross` needs two channels or more in `data`, not 1.")
+        if self.autos and self.channels != "cross":
+            raise ValueError("`autos` applies only to `channels: cross`. Remove it.")
+        if twice := [name for name in self.names if self.names.count(name) > 1]:
+            raise ValueError(f"two channels are named {twice[0]}. Give each its own `name`.")
+        for name in self.autos if isinstance(self.autos, list) and self.data else ():
+            if name not in self.names:
+                raise ValueError(f"`autos` names no map {name!r}. {suggestion(name, self.names)}")
+        if not self.names and any(channel.beam and channel.beam.modes for channel in self.data):
             raise ValueError(
-                f"`channels: cross` needs two channels in `data`, not {len(self.data)}."
+                "`beam.modes` needs maps that are named and kept apart. Give each a `name` and, "
+                "if there are several, set `channels` to joint or cross."
             )
         if len(fields := {channel.fields for channel in self.data}) > 1:
             raise ValueError(f"the channels' `fields` differ ({', '.join(sorted(fields))}).")

@@ -9,20 +9,19 @@ import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError
-from ..sky.healpix import pixel_directions
 from .conventions.grids import can_nest, nested_index, smoother_ordering
 from .conventions.marks import settle
 from .conventions.pixels import stated_nside
-from .conventions.units import Unit
+from .conventions.units import Band, Unit
 from .conventions.weights import invert
 from .formats.columns import as_columns, open_parts
 from .formats.files import file_format, is_gzipped, locate, require_room
 from .formats.fits import CONVENTION_KEYS, FRAME_KEYS, card
 from .formats.parts import Hdu, Part, Stored, chosen_part, only_part
 from .formats.text import is_text
-from .maps import SkyMap
 from .noise import microkelvin, require_microkelvin, require_same_frame, stokes_signs
 from .record import note
+from .skymap import SkyMap
 
 # The copies of a matrix that reading, reordering and checking it hold at once.
 _COPIES = 4
@@ -56,7 +55,7 @@ def read_covariance(
     ordering: str | None = None,
     frame: str | None = None,
     convention: str | None = None,
-    frequency_ghz: float | None = None,
+    frequency_ghz: float | Band | None = None,
     override_header: bool = False,
     hdu: Hdu | None = None,
 ) -> DenseCovariance:
@@ -150,7 +149,7 @@ def _is_inverse(part: Part, unit: Unit | None, given: bool | None, override_head
 
 def _monopole_and_dipole(like: SkyMap, fields: str) -> Array:
     """Return the four modes of T that are usually removed, shape (4, fields, npix)."""
-    directions = like.directions if like.nside is None else pixel_directions(like.nside)
+    directions = like.sphere.directions
     assert directions is not None
     modes = np.vstack([np.ones(len(directions)), directions.T])
     return modes[:, None] * np.array([field == "T" for field in fields])[:, None]

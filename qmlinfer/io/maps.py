@@ -1,6 +1,5 @@
-"""Sky maps in and out: HEALPix FITS, NumPy files, and tables of x y z T sigma."""
+"""Sky maps in and out: HEALPix and CAR FITS, NumPy files, and tables of x y z T sigma."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,12 +9,15 @@ from numpy.typing import ArrayLike
 from .._types import Array, StrPath
 from ..errors import InputError
 from ..sky.arrays import as_floats
+from ..sky.car import CarGrid
 from ..sky.healpix import UNSEEN
 from ..sky.spectra import HARMONIC_FIELDS
+from ..sky.tracers import Bandpass
 from ..storage import atomic_path
 from .conventions.grids import healpix_nside
 from .conventions.marks import parse_mark, settle
-from .conventions.pixels import data_columns, read_pixels
+from .conventions.pixels import data_columns, has_pixels, is_map, read_pixels
+from .conventions.projections import as_image
 from .conventions.stokes import (
     STOKES_NAMES,
     column_unit,
@@ -24,12 +26,14 @@ from .conventions.stokes import (
     read_convention,
     stokes_columns,
 )
-from .conventions.units import parse_unit
+from .conventions.units import Band, parse_unit
 from .formats.columns import UNNAMED, Choice, Columns, as_list, open_columns
 from .formats.files import locate
 from .formats.fits import FRAME_KEYS, card
+from .formats.images import is_projected
 from .formats.parts import Hdu
 from .record import note
+from .skymap import SkyMap
 
 _TABLE_NAMES = {
     "x": "X",
@@ -43,36 +47,6 @@ _KELVINS = {1e6: "K", 1e3: "mK", 1.0: "uK", 1e-3: "nK"}
 _FRAME_LETTERS = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
 
 
-@dataclass(frozen=True, kw_only=True)
-class SkyMap:
-    """A map as read from a file. It can stand wherever an array can.
-
-    Attributes
-    ----------
-    maps
-        In uK, RING order and the COSMO convention, NaN where the file has no value. Shape
-        (npix,) for T, (2, npix) for QU, (3, npix) for TQU.
-    nside, frame
-        None for a table, and for a file that does not state its frame.
-    directions, rms
-        A table's unit vectors, shape (npix, 3), and its sigma column in uK.
-    ordering, convention, scale
-        How the file itself had the map; `scale` is the uK in one of its units.
-    """
-
-    maps: Array
-    nside: int | None
-    frame: str | None = None
-    directions: Array | None = None
-    rms: Array | None = None
-    ordering: str = "RING"
-    convention: str = "COSMO"
-    scale: float = 1.0
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self.maps, dtype=dtype, copy=copy)
-
-
 def read_map(
     path: StrPath,
     *,
@@ -83,10 +57,12 @@ def read_map(
     frame: str | None = None,
     convention: str | None = None,
     frequency_ghz: float | None = None,
+    bandpass: Bandpass | None = None,
+    nominal_ghz: float | None = None,
     override_header: bool = False,
     hdu: Hdu | None = None,
 ) -> SkyMap:
-    """Read a HEALPix map (FITS, .npy, .npz or text), or a table with columns x y z T sigma.
+    """Read a HEALPix map (FITS, NumPy or text), a CAR map (FITS), or a table of x y z T sigma.
 
     Parameters
     ----------
@@ -99,8 +75,9 @@ def read_map(
         "ecliptic" or "equatorial"; "COSMO" or "IAU".
     columns
         One for each field, by name or by number from 0. By default they are found by name.
-    frequency_ghz
-        The frequency at which to convert a map in K_RJ or MJy/sr.
+    frequency_ghz, bandpass, nominal_ghz
+        The frequency or else the band at which to convert a map in K_RJ or MJy/sr: see
+        `Bandpass.to_uk_cmb`.
     override_header
         Believe the arguments where the header disagrees. Otherwise that is an error.
     hdu
@@ -108,6 +85,11 @@ def read_map(
     """
     if fields not in HARMONIC_FIELDS:
         raise InputError(f"`fields` must be T, QU or TQU, not {fields!r}.")
+    if not isinstance(bandpass, Bandpass | None):
+        raise InputError("`bandpass` must be a Bandpass: read its file with read_bandpass.")
+    if (frequency_ghz if bandpass else nominal_ghz) is not None:
+        raise InputError("give either `frequency_ghz`, or `bandpass` with any `nominal_ghz`.")
+    band = Band(bandpass, nominal_ghz) if bandpass else frequency_ghz
     path = locate(path)
     with open_columns(path, hdu) as tables:
         source = map_part(tables, fields, columns, partial(may_hold, fields))
@@ -115,13 +97,13 @@ def read_map(
         if lists_directions or is_direction_table(source):
             if fields != "T":
                 raise InputError(f"{path} is a table of temperatures. Set `fields: T`.")
-            return _read_table(source, unit, columns, frame, frequency_ghz, override_header)
+            return _read_table(source, unit, columns, frame, band, override_header)
         data = data_columns(source)
         chosen = stokes_columns(data, fields, columns)
         pixels = read_pixels(
             source, chosen, ordering=ordering, frame=frame, override_header=override_header
         )
-        scales, units = _scales(data, chosen, unit, frequency_ghz, override_header)
+        scales, units = _scales(data, chosen, unit, band, override_header)
         stated = read_convention(source, convention, override_header) if "U" in fields else None
     maps = pixels.values
     maps *= scales[:, None]
@@ -130,9 +112,12 @@ def read_map(
     signs = {"IAU": "IAU convention, so U is negated", "COSMO": "COSMO convention"}
     sign = signs.get(stated or "", "COSMO convention (the default)") if "U" in fields else ""
     note("map", pixels.summary, units, sign, path=path)
+    if pixels.car:
+        maps = maps.reshape(-1, *pixels.car.shape)
     return SkyMap(
         maps=maps[0] if fields == "T" else maps,
         nside=pixels.nside,
+        car=pixels.car,
         frame=pixels.frame,
         ordering=pixels.ordering,
         convention=stated or "COSMO",
@@ -140,10 +125,31 @@ def read_map(
     )
 
 
+def read_blank(
+    path: StrPath,
+    *,
+    frame: str | None = None,
+    override_header: bool = False,
+    hdu: Hdu | None = None,
+) -> SkyMap:
+    """Return a map of zeros, shape (npix,), on the pixels of any HEALPix or CAR file."""
+    path = locate(path)
+    with open_columns(path, hdu) as tables:
+        source = next((table for table in tables if is_map(table) or has_pixels(table)), tables[0])
+        first = data_columns(source).candidates[:1]
+        ordering = None if is_projected(source) or card(source.header, "ORDERING") else "ring"
+        pixels = read_pixels(
+            source, first, ordering=ordering, frame=frame, override_header=override_header
+        )
+    note("pixels of", pixels.summary, path=path)
+    zeros = np.zeros(pixels.values.shape[1])
+    return SkyMap(maps=zeros, nside=pixels.nside, car=pixels.car, frame=pixels.frame)
+
+
 def write_map(
-    path: StrPath, maps: ArrayLike, *, unit: str = "uK", frame: str | None = None
+    path: StrPath, maps: ArrayLike, *, unit: str = "uK", frame: str | None = None, wcs: Any = None
 ) -> None:
-    """Write RING maps as a HEALPix FITS file, atomically.
+    """Write RING maps as a HEALPix FITS file, or CAR maps as pixell does, atomically.
 
     Parameters
     ----------
@@ -152,15 +158,33 @@ def write_map(
         NaN, and what a masked array hides, are written as UNSEEN.
     unit, frame
         What the header should say. Plain values are not converted; an Astropy quantity is.
+    wcs
+        That of CAR maps, which have (rows, columns) in place of npix, and keep their NaN.
+        A map from pixell or `read_map` brings its own.
     """
+    unit = unit.replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
+    values = as_floats(maps, "maps", _as_astropy_spells(unit))
+    wcs = getattr(maps, "wcs", None) if wcs is None else wcs
+    if wcs is None:
+        hdu = _as_table(np.atleast_2d(values), unit, path)
+    else:
+        grid = CarGrid.from_wcs(wcs, values.shape)
+        if values.shape[:-2] not in ((), (1,), (2,), (3,)):
+            raise InputError(f"cannot write shape {values.shape} to {path}: give T, QU or TQU.")
+        hdu = as_image(values.reshape(-1, grid.sphere.npix), grid, unit)
+    if frame is not None:
+        hdu.header["COORDSYS"] = _FRAME_LETTERS[parse_mark("frame", frame)]
+    with atomic_path(path) as scratch:
+        hdu.writeto(scratch)
+
+
+def _as_table(rows: Array, unit: str, path: StrPath) -> Any:
     from astropy.io import fits
 
-    unit = unit.replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
-    rows = np.atleast_2d(as_floats(maps, "maps", _as_astropy_spells(unit)))
     if rows.ndim != 2 or len(rows) > 3 or (nside := healpix_nside(rows.shape[1])) is None:
         raise InputError(
             f"cannot write an array of shape {rows.shape} to {path}: HEALPix maps have shape "
-            "(npix,), (2, npix) or (3, npix), with npix = 12 Nside^2."
+            "(npix,), (2, npix) or (3, npix), with npix = 12 Nside^2. CAR maps need their `wcs`."
         )
     table = fits.BinTableHDU.from_columns(
         [
@@ -171,14 +195,13 @@ def write_map(
     table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=nside, INDXSCHM="IMPLICIT")
     table.header.update(FIRSTPIX=0, LASTPIX=rows.shape[1] - 1, OBJECT="FULLSKY")
     table.header.update(POLCCONV="COSMO", BAD_DATA=UNSEEN)
-    if frame is not None:
-        table.header["COORDSYS"] = _FRAME_LETTERS[parse_mark("frame", frame)]
-    with atomic_path(path) as scratch:
-        table.writeto(scratch)
+    return table
 
 
 def is_direction_table(source: Columns) -> bool:
     """Tell whether a file lists directions, and so is no HEALPix map."""
+    if is_projected(source):
+        return False
     if all(source.matching(axis) for axis in "XYZ"):
         return True
     rest = _after_row_numbers(source)
@@ -209,7 +232,11 @@ def _are_unit_vectors(xyz: Any) -> Array:
 
 
 def _scales(
-    data: Columns, chosen: list[int], unit: str | None, frequency: float | None, override: bool
+    data: Columns,
+    chosen: list[int],
+    unit: str | None,
+    frequency: float | Band | None,
+    override: bool,
 ) -> tuple[Array, str]:
     """Return the uK in one unit of each chosen column, and a note that says so."""
     units = []
@@ -238,7 +265,7 @@ def _read_table(
     unit: str | None,
     choice: Choice | None,
     frame: str | None,
-    frequency: float | None,
+    frequency: float | Band | None,
     override: bool,
 ) -> SkyMap:
     path = source.path

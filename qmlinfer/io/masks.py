@@ -9,13 +9,13 @@ from .._types import Array, StrPath
 from ..errors import InputError, warn
 from ..sky.healpix import pixel_directions
 from .conventions.grids import average_onto, look_up, rotation
-from .conventions.pixels import data_columns, read_pixels
+from .conventions.pixels import Pixels, data_columns
 from .conventions.stokes import STOKES_NAMES, map_part
 from .formats.columns import UNNAMED, Choice, Columns, open_columns, plain
 from .formats.files import locate
 from .formats.parts import Hdu
-from .maps import SkyMap
 from .record import note
+from .skymap import SkyMap, onto_car, read_beside
 
 #: The weight from which a pixel of an apodised mask counts as observed.
 THRESHOLD = 0.5
@@ -31,6 +31,7 @@ def read_mask(
     like: SkyMap | None = None,
     field: str = "T",
     threshold: float | None = None,
+    relative_threshold: float | None = None,
     invert: bool | None = None,
     columns: Choice | None = None,
     ordering: str | None = None,
@@ -38,7 +39,7 @@ def read_mask(
     override_header: bool = False,
     hdu: Hdu | None = None,
 ) -> Array:
-    """Read a HEALPix mask as booleans in RING order, true where the sky is observed.
+    """Read a mask as booleans, true where observed: in RING order, or (rows, columns) for CAR.
 
     Parameters
     ----------
@@ -48,6 +49,8 @@ def read_mask(
         "T" or "P": which mask to take from a file that has both.
     threshold
         The least weight of an observed pixel. An apodised mask is cut at 0.5 by default.
+    relative_threshold
+        In its place, for a map of hits: pixels above this share of the peak are observed.
     invert
         True if the file has 1 for masked pixels; false to accept one that only looks so.
     columns, ordering, frame, override_header, hdu
@@ -55,35 +58,38 @@ def read_mask(
     """
     if field not in _NAMES:
         raise InputError(f"`field` must be T or P, not {field!r}.")
+    if relative_threshold is not None and not (threshold is None and 0 <= relative_threshold < 1):
+        raise InputError("`relative_threshold` must be from 0 to below 1, with no `threshold`.")
     path = locate(path)
     with open_columns(path, hdu) as tables:
         source = map_part(tables, "T", columns, _is_named_as_a_mask, partial(_is_mask_of, field))
         chosen = _candidates(data_columns(source), field, columns)
-        pixels = read_pixels(
-            source,
-            chosen,
-            ordering=ordering,
-            frame=frame,
-            override_header=override_header,
-            beside_nested=like is not None and like.ordering == "NESTED",
+        pixels = read_beside(
+            source, chosen, like, ordering=ordering, frame=frame, override_header=override_header
         )
         if not all(np.array_equal(row, pixels.values[0], equal_nan=True) for row in pixels.values):
             raise InputError(
                 f"{path} has several columns that differ: {data_columns(source).listing}. "
                 "Set `columns` to the one that is the mask."
             )
-    mask, rule = _binary(pixels.values[0], threshold, bool(invert), str(path))
+    weights = pixels.values[0]
+    if relative_threshold is None:
+        mask, rule = _binary(weights, threshold, bool(invert), str(path))
+    else:
+        above = weights > relative_threshold * np.nan_to_num(weights).max()
+        mask = (above != bool(invert)) & np.isfinite(weights)
+        rule = f"cut at {relative_threshold:g} of its peak" + ", inverted" * bool(invert)
     if not mask.any():
         raise InputError(
             f"{path} is an empty mask: it keeps no pixel. Observed pixels must be 1; "
             "check the file, `threshold` and `invert`."
         )
-    if invert is None and _keeps_only_the_galaxy(mask, pixels.frame):
+    if invert is None and pixels.nside and _keeps_only_the_galaxy(mask, pixels.frame):
         raise _inverted(str(path), "it keeps the Galactic plane and removes the high latitudes")
     moved = ""
     if like is not None:
-        mask, moved = _onto(mask, pixels.nside, pixels.frame, like, str(path))
-        has_data = np.isfinite(np.atleast_2d(like.maps)).any(axis=0)
+        mask, moved = _onto(mask, pixels, like, str(path))
+        has_data = np.isfinite(like.rows).any(axis=0)
         if (
             invert is None
             and has_data[mask].mean() < 0.05
@@ -91,12 +97,13 @@ def read_mask(
         ):
             raise _inverted(str(path), "it keeps the pixels where the map has no value")
     note("mask", pixels.summary, rule, moved, f"keeps {mask.mean():.1%}", path=path)
-    return mask
+    grid = pixels.car if like is None else like.car
+    return mask.reshape(grid.shape) if grid else mask
 
 
 def latitude_cut(like: SkyMap, degrees: float) -> Array:
     """Return the mask that keeps a map's pixels more than `degrees` from the Galactic plane."""
-    directions = like.directions if like.nside is None else pixel_directions(like.nside)
+    directions = like.sphere.directions
     height = directions @ rotation(like.frame or "galactic", "galactic")[2]
     mask = np.abs(height) > (np.sin(np.radians(degrees + 1e-9)) if degrees else -1)
     assumed = "" if like.frame else "the map is taken to be in the Galactic frame"
@@ -175,15 +182,22 @@ def _inverted(name: str, evidence: str) -> InputError:
     )
 
 
-def _onto(mask: Array, nside: int, frame: str | None, like: SkyMap, name: str) -> tuple[Array, str]:
-    own, target = common_frame(frame, like, name)
+def _onto(mask: Array, pixels: Pixels, like: SkyMap, name: str) -> tuple[Array, str]:
+    nside = pixels.nside
+    own, target = common_frame(pixels.frame, like, name)
     turn, steps = None, []
     if own != target:
         turn = rotation(target, own)
         steps.append(f"rotated from the {own} to the {target} frame")
-    if like.nside is None:
-        assert like.directions is not None
-        mask = look_up(mask, like.directions @ rotation(target, own).T)
+    if pixels.car:
+        if turn is not None:
+            raise InputError(f"{name} is CAR, and cannot be {steps[0]}. Give it in the map's.")
+        moved = onto_car(pixels, mask, like, name)
+        if outside := np.isnan(moved).sum():
+            steps.append(f"{outside} of the map's pixels lie outside it, and are masked")
+        mask = moved == 1
+    elif like.nside is None:
+        mask = look_up(mask, like.sphere.directions @ rotation(target, own).T)
     elif turn is not None or like.nside != nside:
         if like.nside != nside:
             steps.append(f"regraded from Nside {nside} to {like.nside}")

@@ -1,35 +1,27 @@
-"""Noise maps: rms, variance, hits, and the covariance of I, Q and U in each pixel."""
+"""Noise maps: rms, variance, its inverse, hits, and the covariance of I, Q and U in each pixel."""
 
-from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError, warn
 from .conventions.grids import average_onto
-from .conventions.pixels import data_columns, read_pixels
-from .conventions.stokes import column_unit, map_part, read_convention, stokes_columns
-from .conventions.units import Unit
+from .conventions.pixels import data_columns
+from .conventions.stokes import column_unit, read_convention
+from .conventions.terms import WORDS, Kind, named_terms, noise_columns, noise_part
+from .conventions.units import Band, Unit
 from .formats.columns import Choice, Columns, open_columns
 from .formats.files import locate
 from .formats.parts import Hdu
-from .maps import SkyMap
 from .masks import common_frame
 from .record import note
+from .skymap import SkyMap, onto_car, read_beside
 
-Kind = Literal["rms", "variance", "hits"]
 #: A map for each pair of fields.
 Terms = dict[tuple[int, int], Array]
 
-_WORDS = {
-    "rms": "(?:RMS|SIGMA|SIG(?!NAL)|STD|S?ERR(?:OR)?)",
-    "variance": "(?:COV|VAR|VARIANCE)",
-    "hits": "(?:N?HITS?|NOBS|COUNTS?)",
-}
-_LETTERS = {"T": "[IT]", "Q": "Q", "U": "U"}
 # Relative to a pixel's largest weight, one that single precision cannot tell from zero.
 _LEAST_WEIGHT = 1e-6
 
@@ -42,12 +34,13 @@ def read_noise_map(
     fields: str,
     *,
     sigma0: Array | None = None,
+    scaled: bool = False,
     unit: str | None = None,
     columns: Choice | None = None,
     ordering: str | None = None,
     frame: str | None = None,
     convention: str | None = None,
-    frequency_ghz: float | None = None,
+    frequency_ghz: float | Band | None = None,
     override_header: bool = False,
     hdu: Hdu | None = None,
 ) -> Array:
@@ -56,72 +49,58 @@ def read_noise_map(
     The shape is (fields, npix), or (fields, fields, npix) if the file has terms such as QU_COV,
     or weights such as WMAP's QU among its hits.
     Values outside `mask`, shape (fields, npix), are not judged.
-    `sigma0` is in uK, for each field.
+    `sigma0` is in uK, for each field. `scaled` says that the caller sets the fields' levels.
     """
     path = locate(path)
-    if like.nside is None:
+    if like.directions is not None:
         raise InputError(f"{path} cannot serve a table of directions. Give it a sigma column.")
     with open_columns(path, hdu) as tables:
-        source = _noise_part(tables, kind, fields, columns)
+        source = noise_part(tables, kind, fields, columns)
         data = data_columns(source)
-        chosen = _noise_columns(data, kind, fields, columns)
-        pixels = read_pixels(
-            source,
-            list(chosen.values()),
-            ordering=ordering,
-            frame=frame,
-            override_header=override_header,
-            beside_nested=like.ordering == "NESTED",
+        # A matrix of weights is inverted before it is cut, as the map-maker solved for all three.
+        is_matrix = kind == "ivar" and columns is None and len(named_terms(data, kind, "TQU")) > 3
+        held = "TQU" if is_matrix else fields
+        chosen = noise_columns(data, kind, held, columns)
+        indices = list(chosen.values())
+        pixels = read_beside(
+            source, indices, like, ordering=ordering, frame=frame, override_header=override_header
         )
-        convention = read_convention(source, convention, override_header) or like.convention
+        has_signs = len(chosen) > len(held)
+        convention = read_convention(source, convention, override_header) if has_signs else None
     require_same_frame(pixels.frame, like, path)
+    planes = onto_car(pixels, pixels.values, like, path) if like.car else pixels.values
 
-    terms, units = {}, set()
-    for ((a, b), index), values in zip(chosen.items(), pixels.values, strict=True):
-        if a == b:
-            negative = (average_onto(values < 0, like.nside) > 0) & mask[a]
-            if negative.any():
-                raise InputError(
-                    f"{path} has negative {kind} in {negative.sum()} observed pixels, the first "
-                    f"being RING pixel {negative.argmax()}. Check `columns`, or mask them."
-                )
-        if kind == "hits":
-            terms[a, b] = values
-            continue
-        found = column_unit(data, index, unit, override_header)
-        # `unit` confirms a doubtful power, but does not turn a weight into a variance.
-        if found and (not unit or found.power < 0):
-            _check_power(found, kind, data, index)
-        units.add(str(found or "uK (the default)"))
-        terms[a, b] = values**2 if kind == "rms" else values
-        if found:
-            terms[a, b] *= microkelvin(found, path, frequency_ghz) ** 2
-        elif a == b:
-            require_microkelvin(terms[a, b], like, path)
+    terms = dict(zip(chosen, planes, strict=True))
+    for a, field in enumerate(fields):
+        _require_positive(terms[held.index(field), held.index(field)], mask[a], kind, like, path)
     if kind == "hits":
         assert sigma0 is not None
         terms = {(a, b): sigma0[a] * sigma0[b] * term for (a, b), term in _inverted(terms).items()}
+        scale = f"sigma0 {sigma0} uK"
+    else:
+        units = {key: _unit(data, i, kind, unit, override_header) for key, i in chosen.items()}
+        terms = _in_microkelvin(terms, units, kind, like, path, frequency_ghz)
+        scale = f"unit {', '.join(sorted({str(u or 'uK (the default)') for u in units.values()}))}"
+    if kind == "ivar" and fields == "TQU" and len(set(indices)) == 1 and not scaled:
+        warn(
+            f"{path} has one inverse variance, which serves T, Q and U alike. If Q and U have "
+            "twice the variance of T, as is usual, set `scale: [1, 1.4142]`; if not, `scale: 1`."
+        )
 
-    ratio = like.nside / pixels.nside
-    if ratio != 1:
-        terms = {key: average_onto(term, like.nside) * ratio**2 for key, term in terms.items()}
-        if np.any(like.maps):
-            warn(
-                f"{path} has Nside {pixels.nside} and the map Nside {like.nside}. It is taken as "
-                "white noise in its own pixels, so the rms is multiplied by "
-                f"{ratio:g}. If it was only resampled, give it at the map's Nside."
-            )
-    scale = f"sigma0 {sigma0} uK" if kind == "hits" else f"unit {', '.join(sorted(units))}"
-    regraded = f"regraded to Nside {like.nside}" if ratio != 1 else ""
+    regraded = ""
+    if like.nside and pixels.nside and like.nside != pixels.nside:
+        terms = _regraded(terms, pixels.nside, like, path)
+        regraded = f"regraded to Nside {like.nside}"
     note(f"noise {kind}", pixels.summary, scale, regraded, path=path)
 
-    if len(terms) == len(fields):
-        return np.stack(list(terms.values()))
-    cov = np.zeros((len(fields), *mask.shape))
-    signs = stokes_signs(fields, convention)
+    own = [held.index(field) for field in fields]
+    if not any(a != b and a in own and b in own for a, b in terms):
+        return np.stack([terms[a, a] for a in own])
+    cov = np.zeros((len(held), len(held), mask.shape[1]))
+    signs = stokes_signs(held, convention or like.convention)
     for (a, b), term in terms.items():
         cov[a, b] = cov[b, a] = signs[a] * signs[b] * term
-    return cov
+    return cov[np.ix_(own, own)]
 
 
 def stokes_signs(fields: str, convention: str) -> Array:
@@ -139,7 +118,7 @@ def require_same_frame(frame: str | None, like: SkyMap, path: Path) -> None:
         )
 
 
-def microkelvin(unit: Unit, path: Path, frequency_ghz: float | None) -> float:
+def microkelvin(unit: Unit, path: Path, frequency_ghz: float | Band | None) -> float:
     """Return the uK in a file's unit."""
     try:
         return unit.in_microkelvin(frequency_ghz)
@@ -158,15 +137,72 @@ def require_microkelvin(variance: Array, like: SkyMap, path: Path) -> None:
         )
 
 
+def _require_positive(values: Array, mask: Array, kind: Kind, like: SkyMap, path: Path) -> None:
+    negative = mask & (average_onto(values < 0, like.nside) > 0 if like.nside else values < 0)
+    if negative.any():
+        raise InputError(
+            f"{path} has negative {kind} in {negative.sum()} observed pixels, the first being "
+            f"{'RING ' * bool(like.nside)}pixel {negative.argmax()}. Check `columns`, or mask them."
+        )
+
+
+def _unit(data: Columns, index: int, kind: Kind, given: str | None, override: bool) -> Unit | None:
+    found = column_unit(data, index, given, override)
+    # `unit` confirms a doubtful power, but does not turn a weight into a variance.
+    if found and (not given or found.power < 0):
+        _check_power(found, kind, data, index)
+    return found
+
+
+def _in_microkelvin(
+    terms: Terms,
+    units: dict[tuple[int, int], Unit | None],
+    kind: Kind,
+    like: SkyMap,
+    path: Path,
+    band: float | Band | None,
+) -> Terms:
+    """Return the covariances in uK^2 that a file's rms, variances or inverse variances give."""
+    scales = {key: microkelvin(u, path, band) ** 2 if u else 1.0 for key, u in units.items()}
+    if kind == "ivar":
+        coupled = [(a, b) for (a, b), term in terms.items() if a == b or np.nan_to_num(term).any()]
+        terms = _inverted({key: terms[key] / scales[key] for key in coupled})
+    else:
+        terms = {key: scales[key] * (t**2 if kind == "rms" else t) for key, t in terms.items()}
+    for (a, b), term in terms.items():
+        if a == b and units[a, b] is None:
+            require_microkelvin(term, like, path)
+    return terms
+
+
+def _regraded(terms: Terms, nside: int, like: SkyMap, path: Path) -> Terms:
+    assert like.nside is not None
+    ratio = like.nside / nside
+    if np.any(like.maps):
+        warn(
+            f"{path} has Nside {nside} and the map Nside {like.nside}. It is taken as white noise "
+            f"in its own pixels, so the rms is multiplied by {ratio:g}. If it was only resampled, "
+            "give it at the map's Nside."
+        )
+    return {key: average_onto(term, like.nside) * ratio**2 for key, term in terms.items()}
+
+
 def _check_power(unit: Unit, kind: Kind, data: Columns, index: int) -> None:
+    if kind == "ivar":
+        if unit.power != -2:
+            raise InputError(
+                f"column {data.label(index)} of {data.path} is in {unit}, which is not the unit "
+                "of an inverse variance. Check the path, or set `unit` to confirm it."
+            )
+        return
     if unit.power < 0:
         raise InputError(
             f"column {data.label(index)} of {data.path} is in {unit}, so it is a weight and no "
-            f"{kind}. Give it as `hits`, with `sigma0: 1` and the `unit` of the map."
+            f"{kind}. Give it as `ivar`."
         )
     power = 1 if kind == "rms" else 2
     if unit.power != power and not (
-        unit.power > 0 and index in data.matching(f".*{_WORDS[kind]}.*")
+        unit.power > 0 and index in data.matching(f".*{WORDS[kind]}.*")
     ):
         raise InputError(
             f"column {data.label(index)} of {data.path} is in {unit}, which is not the unit of "
@@ -195,118 +231,3 @@ def _inverted(weights: Terms) -> Terms:
         for (i, a), (j, b) in combinations_with_replacement(enumerate(coupled), 2):
             terms[a, b] = blocks[:, i, j]
     return terms
-
-
-def _noise_part(
-    tables: Sequence[Columns], kind: Kind, fields: str, choice: Choice | None
-) -> Columns:
-    """Return the part of a file that has the noise."""
-    seen: list[Array] = []
-
-    def has_each_term(data: Columns) -> bool:
-        return bool(_named_terms(data, kind, fields))
-
-    def is_named(data: Columns) -> bool:
-        return has_each_term(data) or bool(data.matching(_common_name(kind)))
-
-    def is_new(data: Columns) -> bool:
-        # WMAP repeats N_OBS in its second table.
-        if not (is_named(data) if choice is None else data.has(choice)):
-            return True
-        chosen = [*_noise_columns(data, kind, fields, None).values()] if choice is None else choice
-        values = np.concatenate([data.read(index) for index in data.choose(chosen)])
-        repeated = any(np.array_equal(values, other, equal_nan=True) for other in seen)
-        seen.append(values)
-        return not repeated
-
-    if choice is not None:
-        return map_part(tables, fields, choice, is_new)
-    tests = [is_named] if fields == "T" else [is_named, has_each_term]
-    return map_part(tables, fields, choice, *tests, is_new)
-
-
-def _common_name(kind: Kind) -> str:
-    """Return the pattern of a name for the noise of every field."""
-    return f"(?:NOISE)?{_WORDS[kind]}(?:NOISE|MAP)?"
-
-
-def _term_name(kind: Kind, pair: str) -> str:
-    """Return the pattern of a name for the noise of one pair of fields, such as "QU"."""
-    first, second = (_LETTERS[field] for field in pair)
-    term = f"{first}{second}?" if first == second else f"(?:{first}{second}|{second}{first})"
-    bare = "" if kind == "rms" else f"|{first}{second}"
-    return f"{term}(?:STOKES)?{_WORDS[kind]}|{_WORDS[kind]}{term}{bare}"
-
-
-def _pairs(kind: Kind, fields: str) -> list[tuple[int, int]]:
-    """Return the terms that this kind of file can have: an rms has no cross terms."""
-    pairs = combinations_with_replacement(range(len(fields)), 2)
-    return [(a, b) for a, b in pairs if a == b or kind != "rms"]
-
-
-def _named_terms(data: Columns, kind: Kind, fields: str) -> dict[tuple[int, int], int]:
-    """Return the column of each term by its name; nothing unless each field has its own."""
-    # A bare QQ beside N_OBS is one of WMAP's weights.
-    if kind == "variance" and data.matching("QQ") and data.matching("NOBS"):
-        return {}
-    pairs = _pairs(kind, fields)
-    found = {(a, b): data.named(_term_name(kind, fields[a] + fields[b])) for a, b in pairs}
-    if kind == "hits" and data.matching("II|QQ") and data.matching("N?HITS?"):
-        return {}  # These are variances beside their hits.
-    if kind == "hits" and fields == "TQU" and found[0, 0] is None:
-        found[0, 0] = data.named(_common_name(kind))
-    if any(found[a, a] is None for a in range(len(fields))):
-        return {}
-    return {pair: index for pair, index in found.items() if index is not None}
-
-
-def _noise_columns(
-    data: Columns, kind: Kind, fields: str, choice: Choice | None
-) -> dict[tuple[int, int], int]:
-    """Return the column of each term (a, b) of the covariance between fields, or of the weight."""
-    if choice is not None:
-        return _chosen_terms(data, kind, fields, choice)
-    if named := _named_terms(data, kind, fields):
-        return named
-    diagonal = [(a, a) for a in range(len(fields))]
-    if (common := data.named(_common_name(kind))) is not None:
-        return dict.fromkeys(diagonal, common)
-    weights = "" if kind == "hits" else "|WEIGHT|INV"
-    if data.matching(f".*(?:{'|'.join(_WORDS.values())}{weights}).*"):
-        raise InputError(
-            f"{data.path} has no columns named as the {kind} of {fields}: it has {data.listing}. "
-            "Choose between `rms`, `variance` and `hits`, or set `columns`."
-        )
-    if len(data.candidates) == 1:
-        return dict.fromkeys(diagonal, data.candidates[0])
-    return dict(zip(diagonal, stokes_columns(data, fields, None, _look_like_noise), strict=True))
-
-
-def _chosen_terms(
-    data: Columns, kind: Kind, fields: str, choice: Choice
-) -> dict[tuple[int, int], int]:
-    chosen = data.choose(choice)
-    pairs = _pairs(kind, fields)
-    if len(chosen) != len(pairs):
-        pairs = [(a, b) for a, b in pairs if a == b]
-    if len(chosen) not in (1, len(pairs)):
-        raise InputError(
-            f"`columns: {choice}` does not fit the {kind} of {fields}. Give one column of "
-            f"{data.path}, or one for each field."
-        )
-    terms = dict(zip(pairs, chosen * len(pairs), strict=False))
-    data.doubt({kind: chosen[0]}, {key: f".*{word}.*" for key, word in _WORDS.items()})
-    if len(set(chosen)) == len(pairs):
-        uses = {fields[a] + fields[b]: index for (a, b), index in terms.items()}
-        every = ("TT", "TQ", "TU", "QQ", "QU", "UU")
-        data.doubt(uses, {pair: _term_name(kind, pair) for pair in every})
-    return terms
-
-
-def _look_like_noise(columns: list[Array]) -> bool:
-    """Tell whether three columns can be the noise of T, Q and U: alike, and Q and U more so."""
-    seen = [column[(column > 0) & (column < np.inf)] for column in columns]
-    if not all(map(len, seen)):
-        return False
-    t, q, u = map(np.median, seen)
-    return bool(0.7 < q / u < 1.4 and 0.2 < t / q < 2.5)

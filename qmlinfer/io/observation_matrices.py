@@ -14,9 +14,9 @@ from .conventions.grids import can_nest, nested_index, smoother_ordering
 from .conventions.marks import settle
 from .conventions.pixels import stated_nside
 from .covariances import matrix_of
-from .formats.arrays import npz_members, read_sparse
+from .formats.arrays import is_sparse, read_sparse
 from .formats.columns import open_parts
-from .formats.files import file_format, locate, require_room
+from .formats.files import locate, require_room
 from .formats.fits import CONVENTION_KEYS, card
 from .formats.parts import Hdu, only_part
 from .noise import stokes_signs
@@ -29,7 +29,8 @@ _NO_LEAK = 1e-6
 def read_observation_matrix(
     path: StrPath,
     *,
-    nside: int,
+    nside: int | None = None,
+    npix: int | None = None,
     fields: str,
     ordering: str | None = None,
     convention: str | None = None,
@@ -45,6 +46,8 @@ def read_observation_matrix(
     ----------
     nside, fields
         Those of the map. The block of `fields` is taken from a matrix that has all three.
+    npix
+        In place of `nside`, the number of pixels of a CAR map, which run row by row.
     ordering
         "ring" or "nested". It must be given unless the file states it, as TOAST's do not.
     convention
@@ -58,45 +61,54 @@ def read_observation_matrix(
     """
     if fields not in HARMONIC_FIELDS:
         raise InputError(f"`fields` must be T, QU or TQU, not {fields!r}.")
+    if (nside is None) == (npix is None) or (npix and ordering):
+        raise InputError("give `nside` for a HEALPix map; or else `npix`, and no `ordering`.")
+    npix = npix or 12 * (nside or 0) ** 2
     path = locate(path)
     matrix, header = _read(path, hdu, nside)
-    held = _fields_held(matrix.shape, nside, fields, path)
+    held = _fields_held(matrix.shape, nside, npix, fields, path)
     order = settle("ordering", path, card(header, "ORDERING"), ordering, override_header)
     signs = settle("convention", path, card(header, *CONVENTION_KEYS), convention, override_header)
-    if order is None:
+    if nside and order is None:
         raise InputError(
             f"{path} does not state its pixel ordering. Set `ordering` to ring or nested; TOAST's "
             "is that of its pixels, usually nested."
         )
-    if order == "NESTED" and not can_nest(nside):
+    if nside and order == "NESTED" and not can_nest(nside):
         raise InputError(f"{path} cannot be NESTED at Nside {nside}. Set `ordering: ring`.")
 
-    is_sparse = scipy.sparse.issparse(matrix)
-    matrix = scipy.sparse.csr_array(matrix, dtype=float) if is_sparse else matrix
-    if not np.isfinite(matrix.data if is_sparse else matrix).all():
+    sparse = scipy.sparse.issparse(matrix)
+    matrix = scipy.sparse.csr_array(matrix, dtype=float) if sparse else matrix
+    if not np.isfinite(matrix.data if sparse else matrix).all():
         raise InputError(f"{path} has values that are not finite. Correct the file.")
-    npix = 12 * nside**2
-    pixels = nested_index(nside) if order == "NESTED" else np.arange(npix)
+    pixels = nested_index(nside) if nside and order == "NESTED" else np.arange(npix)
     kept = np.concatenate([npix * held.index(field) + pixels for field in fields])
     rows = matrix[kept]
     block = rows[:, kept].astype(float, copy=False)
     if not _norm(block):
         raise InputError(f"{path} is zero in the block of {fields}. Check the path and `fields`.")
     _check_leak(rows, block, kept, held.replace(fields, ""), path)
-    looks = smoother_ordering(matrix.diagonal()[kept.min() :][:npix].astype(float))
+    looks = nside and smoother_ordering(matrix.diagonal()[kept.min() :][:npix].astype(float))
     if looks and looks != order:
         warn(f"{path} is read as {order}, but its diagonal looks {looks}. Check `ordering`.")
 
-    form = f"sparse, {block.nnz} values" if is_sparse else "dense"
+    form = f"sparse, {block.nnz} values" if sparse else "dense"
     part = f"the {fields} block of {held}" if held != fields else fields
     sign = f"{signs or 'COSMO (the default)'} convention" if "U" in fields else ""
-    note("observation matrix", form, part, f"Nside {nside}", order, sign, path=path)
+    note(
+        "observation matrix",
+        form,
+        part,
+        f"Nside {nside}; {order}" if nside else "",
+        sign,
+        path=path,
+    )
     return _with_signs(block, np.repeat(stokes_signs(fields, signs or "COSMO"), npix))
 
 
-def _read(path: Path, hdu: Hdu | None, nside: int) -> tuple[Any, Any]:
+def _read(path: Path, hdu: Hdu | None, nside: int | None) -> tuple[Any, Any]:
     """Return the matrix as the file has it, and its header."""
-    if file_format(path) == "npz" and {"format", "shape", "data"} <= npz_members(path).keys():
+    if is_sparse(path):
         if hdu is not None:
             raise InputError(f"{path} is one sparse matrix, so has no `hdu: {hdu}`. Remove `hdu`.")
         return read_sparse(path), {}
@@ -111,15 +123,17 @@ def _read(path: Path, hdu: Hdu | None, nside: int) -> tuple[Any, Any]:
         return matrix_of(part), part.header
 
 
-def _fields_held(shape: tuple[int, ...], nside: int, fields: str, path: Path) -> str:
-    npix = 12 * nside**2
+def _fields_held(
+    shape: tuple[int, ...], nside: int | None, npix: int, fields: str, path: Path
+) -> str:
     for held in (fields, "TQU"):
         if shape == (len(held) * npix,) * 2:
             return held
     sides = " or ".join(f"{len(held) * npix} for {held}" for held in dict.fromkeys((fields, "TQU")))
+    size = f"at Nside {nside}" if nside else f"for {npix} pixels"
     raise InputError(
-        f"{path} has shape {shape}, but at Nside {nside} must be square, of side {sides}. It must "
-        "cover the whole sky, at the map's Nside."
+        f"{path} has shape {shape}, but {size} must be square, of side {sides}. It must cover "
+        "every pixel of the map, observed or not."
     )
 
 

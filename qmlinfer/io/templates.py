@@ -6,14 +6,14 @@ import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError
-from .conventions.pixels import data_columns, read_pixels
+from .conventions.pixels import data_columns
 from .conventions.stokes import map_part, may_hold, read_convention, stokes_columns
 from .formats.columns import Choice, open_columns
 from .formats.files import locate
 from .formats.parts import Hdu
-from .maps import SkyMap
 from .noise import require_same_frame, stokes_signs
 from .record import note
+from .skymap import SkyMap, onto_car, read_beside
 
 
 def read_template(
@@ -30,25 +30,20 @@ def read_template(
 ) -> Array:
     """Return a template on the pixels of the map `like`, shape (fields, npix)."""
     path = locate(path)
-    npix = np.shape(like.maps)[-1]
+    npix = like.sphere.npix
     with open_columns(path, hdu) as tables:
         source = map_part(tables, fields, columns, partial(may_hold, fields))
         data = data_columns(source)
         chosen = stokes_columns(data, fields, columns)
-        if like.nside is None:
+        if like.directions is not None:
             values = np.stack([data.read(index) for index in chosen])
             summary = "one value for each direction"
         else:
-            pixels = read_pixels(
-                source,
-                chosen,
-                ordering=ordering,
-                frame=frame,
-                override_header=override_header,
-                beside_nested=like.ordering == "NESTED",
-            )
+            marks = {"ordering": ordering, "frame": frame}
+            pixels = read_beside(source, chosen, like, **marks, override_header=override_header)
             require_same_frame(pixels.frame, like, path)
-            values, summary = pixels.values, pixels.summary
+            values = onto_car(pixels, pixels.values, like, path) if like.car else pixels.values
+            summary = pixels.summary
         convention = read_convention(source, convention, override_header) or like.convention
     if values.shape[1] != npix:
         raise InputError(

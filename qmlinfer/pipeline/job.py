@@ -1,5 +1,6 @@
 """The objects that a config describes, each built when first needed."""
 
+import logging
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -9,7 +10,7 @@ from typing import Any
 from .._types import Progress, Spectra, StrPath
 from ..config import Config, load_config
 from ..config.models import build_model, fiducial_spectra
-from ..config.observations import Inputs, load_observations
+from ..config.observations import Experiment, Inputs, read_experiment
 from ..config.section import blaming
 from ..errors import InputError, QMLWarning
 from ..estimator.quadratic import Estimator
@@ -59,23 +60,27 @@ class Job:
         return self.model
 
     @cached_property
+    def experiment(self) -> Experiment:
+        return read_experiment(self.config)
+
+    @cached_property
     def inputs(self) -> Inputs:
-        return load_observations(self.config)
+        return self.experiment.inputs()
 
     @cached_property
     def estimator(self) -> Estimator:
-        inputs = self.inputs
+        if self.experiment.is_slow:  # refuse an impossible plan before the maps are made
+            outline = self.experiment.outline
+            with _silently():
+                self._estimator_of(outline)
+        checkpoint = self.outputs.path(".probes")
+        return self._estimator_of(self.inputs, checkpoint=checkpoint, **self.means)
+
+    def _estimator_of(self, inputs: Inputs, **means: Any) -> Estimator:
         assert self.config.estimator is not None  # the inputs could not be read without it
+        options = self.config.estimator.options() | self.config.weighting | means
         with blaming("estimator"):
-            return Estimator(
-                inputs.observation,
-                cross=inputs.cross,
-                seed=self.config.seed,
-                checkpoint=self.outputs.path(".probes"),
-                executor=self.executor,
-                progress=self.progress,
-                **self.config.estimator.options(),
-            )
+            return Estimator(inputs.maps, cross=inputs.cross, **options)
 
     def likelihood(self, kind: str, compression: Compression) -> Likelihood:
         """Return a likelihood of this kind. Only the exact one reads the maps."""
@@ -105,14 +110,21 @@ class Job:
     @cached_property
     def hashes(self) -> dict[str, str]:
         """The SHA-256 of each input file."""
-        return self.inputs.hashes | self._fiducial_file[1].hashes()
+        return self.experiment.hashes | self._fiducial_file[1].hashes()
 
     def describe(self) -> list[str]:
         """Return how the config is understood and what it would cost, having computed nothing."""
         estimator, names = self.estimator, self.config.params and self.model.names
+        rows = f"{estimator.lmin}..{estimator.lmax}"
+        if (count := len(estimator.layout.limits)) <= estimator.lmax - estimator.lmin:
+            rows += f" in {count} bands"
+        maps = self.config.names and [
+            f"maps: {', '.join(self.config.names)}; {self.config.weighting['channels']}"
+        ]
         return [
             *self.notes,
-            f"multipoles: {estimator.lmin}..{estimator.lmax}, modelled to {estimator.lmax_signal}",
+            *maps,
+            f"multipoles: {rows}, modelled to {estimator.lmax_signal}",
             f"each compression: {estimator.plan}",
             f"free parameters: {', '.join(names) or 'none'}",
             f"output: {self.outputs.root}.*",
@@ -156,6 +168,18 @@ def open_job(
         job = Job(settings, outputs, pool, progress)
         with nullcontext() if dry_run else outputs.opened(), _noting_warnings(job.warnings):
             yield job
+
+
+@contextmanager
+def _silently() -> Iterator[None]:
+    """Drop the notes and warnings of a rehearsal, as the real thing will give them."""
+    before = logging.root.manager.disable
+    logging.disable(max(before, logging.INFO))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(before)
 
 
 @contextmanager

@@ -4,9 +4,8 @@ import json
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._types import Array
 from ..config import dump_config
 from ..config.models import true_params
 from ..errors import warn
@@ -40,7 +39,7 @@ class Report(NamedTuple):
     """What the report shows: the results, and the filtered map z = C^-1 x, made if it is drawn."""
 
     results: Results
-    filtered: Callable[[], Array]
+    filtered: Callable[[], Any]
 
 
 def write_compression(job: "Job", compression: Compression) -> None:
@@ -113,7 +112,7 @@ def write_report(job: "Job", report: Report) -> None:
         outputs.path(".report.html"),
         compression,
         points=points,
-        observation=job.inputs.observation,
+        observation=job.inputs.maps,
         filtered=report.filtered(),
         fit=best,
         chain=chain,

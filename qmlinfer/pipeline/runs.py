@@ -14,7 +14,6 @@ from ..inference.fitting.result import Fit
 from ..inference.fitting.validity import check_chi_squared
 from ..inference.likelihoods.exact import require_exact
 from ..inference.sampling.chain import Chain
-from ..sky.spectra import spectra_of
 from . import analysis
 from .job import Job, open_job
 from .products import Results, draw_triangle
@@ -119,9 +118,10 @@ def _from_maps(job: Job, *stages: str) -> Iterator[None]:
 def _disk_space(job: Job) -> float:
     """Return the bytes that a compression and its probes take, while the next replaces them."""
     estimator = job.estimator
-    size = len(spectra_of(estimator.observation.fields)) * estimator.lmax_signal
-    probes = 200 * size * estimator.lmax_signal * (estimator.plan.engine == "iterative")
-    return 32 * size**2 + 2 * probes
+    rows = estimator.layout.size
+    columns = len(estimator.layout.sky.spectra) * estimator.lmax_signal
+    probes = 200 * rows * estimator.lmax_signal * (estimator.plan.engine == "iterative")
+    return 16 * rows * (rows + columns) + 2 * probes
 
 
 def _repeat_warnings(compression: Compression) -> None:
@@ -139,7 +139,7 @@ def _saved_start(job: Job, compression: Compression) -> Fit | None:
 
 def _require_same_maps(job: Job) -> None:
     """Refuse a config whose maps or estimator are not those of the root's compression."""
-    given = ("data", "channels", "estimator", "fiducial") if job.config.data else ()
+    given = ("data", "channels", "autos", "estimator", "fiducial") if job.config.data else ()
     made = job.outputs.settings("compression")
     new = settings_of(job.config, *given)
     if made is not None and (old := within(made, *given)) != new:

@@ -12,7 +12,7 @@ Settings = Mapping[str, Any]
 # Raising a limit lets a run go on, and these others change no number.
 _NEUTRAL = (".max_rounds", ".max_steps", ".checkpoint_seconds", ".proposal", ".latex")
 
-MAPS = ("data", "channels", "estimator", "fiducial", "seed")
+MAPS = ("data", "channels", "autos", "estimator", "fiducial", "seed")
 MODEL = ("theory", "params")
 
 

@@ -90,7 +90,7 @@ STAGES = {
         write=products.write_fit,
         read=products.read_fit,
     ),
-    "filtered": Stage(r"\.filtered(_noise)?\.(fits|txt|png)", maps=True, rests_on=("fit",)),
+    "filtered": Stage(r"\.filtered(_noise)?(\.\w+)?\.(fits|txt|png)", maps=True, rests_on=("fit",)),
     "chain": Stage(
         rf"_\d+\.txt|\.({_CHAIN})|\.triangle{_PICTURE}",
         keys=(*MODEL, "likelihood", "sampler", "seed"),
@@ -118,7 +118,7 @@ STAGES = {
         maps=True,
         write=products.write_calibration,
     ),
-    "skies": Stage(r"\.sky_\d+[ab]?\.(fits|txt)", maps=True),
+    "skies": Stage(r"\.sky_\d+([ab]|\.\w+)?\.(fits|txt)", maps=True),
 }
 
 

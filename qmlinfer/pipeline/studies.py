@@ -3,11 +3,14 @@
 import logging
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._types import Array, Spectra
 from ..config.models import simulated_spectra, true_params
+from ..config.observations import draw_skies
+from ..errors import InputError, warn
 from ..estimator.montecarlo import MonteCarloFisher, monte_carlo_fisher
 from ..estimator.result import load
 from ..inference.calibration import trials
@@ -15,7 +18,7 @@ from ..inference.calibration.coverage import Calibration
 from ..inference.fitting import forecasts
 from ..io.maps import write_map
 from ..sky.observation import Observation
-from ..sky.simulation import draw_alm, observe
+from ..sky.simulation import observe
 from ..storage import atomic_path, fingerprint
 from .job import Job
 from .stages import save
@@ -31,31 +34,36 @@ def filtered(job: Job, skies: int | None = None) -> list[Path]:
     from .. import plots
 
     outputs = job.outputs
-    obs = job.inputs.observation
+    estimator = job.estimator
+    shown = _by_ending(job.inputs.maps)
     fiducial = job.fiducial
     if outputs.settings("compression") == job.settings("compression"):
         fiducial = load(outputs.path(".qml.h5")).fiducial
-    if skies is None and obs.mask.sum() > _EXACT_NOISE_MAP:
+    if skies is None and sum(obs.mask.sum() for obs in shown.values()) > _EXACT_NOISE_MAP:
         skies = 50
     with job.making("filtered", flags={"--skies": skies}):
-        z = job.estimator.filtered_map(fiducial)
+        maps = _by_ending(estimator.filtered_map(fiducial))
         if skies:
             logger.info("The noise map is from %d skies, good to %.0f%%", skies, 71 / skies**0.5)
-        noise = job.estimator.filtered_noise(fiducial, skies=skies, seed=job.config.seed)
+        noises = _by_ending(estimator.filtered_noise(fiducial, skies=skies, seed=job.config.seed))
         outputs.begin("filtered")
-        _write_maps(job, ".filtered", obs, z, "1/uK", noise)
-        if obs.nside:
-            _write_maps(job, ".filtered_noise", obs, noise, "1/uK", noise)
-        plots.save(plots.filtered_maps(obs, z, noise), outputs.path(".filtered.png"))
+        for ending, obs in shown.items():
+            z = maps[ending]
+            noise = noises[ending]
+            _write_maps(job, f".filtered{ending}", obs, z, "1/uK", noise)
+            if obs.nside or obs.car:
+                _write_maps(job, f".filtered_noise{ending}", obs, noise, "1/uK", noise)
+            plots.save(plots.filtered_maps(obs, z, noise), outputs.path(f".filtered{ending}.png"))
     return outputs.files("filtered")
 
 
 def forecast(job: Job) -> forecasts.Forecast:
     """Forecast the errors at the true or reference values, and draw their ellipses."""
     model = job.free_model
+    estimator = job.estimator
     with job.making("forecast"):
         result = forecasts.forecast(
-            job.estimator,
+            estimator,
             model,
             at=true_params(job.config),
             select=job.config.likelihood.selection,
@@ -66,24 +74,30 @@ def forecast(job: Job) -> forecasts.Forecast:
 
 
 def simulate(job: Job, skies: int) -> list[Path]:
-    """Write seeded skies as the estimator would see them: a pair for each, if two are crossed."""
+    """Write seeded skies as the estimator would see them, with a file for each of its maps."""
     inputs = job.inputs
-    spectra = _true_spectra(job)
     outputs = job.outputs
-    channels = (
-        {"a": inputs.observation, "b": inputs.cross} if inputs.cross else {"": inputs.observation}
-    )
+    channels = _by_ending(inputs.maps)
+    if inputs.cross:
+        channels = {"a": inputs.observation, "b": inputs.cross}
+    if len(channels) < len(job.config.data) and _adds_maps(job):
+        raise InputError(
+            "combined channels have no one foreground to write. Set `channels: joint` to write "
+            "each with its own `simulate.add`."
+        )
+    spectra = _true_spectra(job)
+    added = job.experiment.added_alm()
     outputs.require_space(8 * skies * sum(obs.mask.size for obs in channels.values()))
     with job.making("skies"):
         outputs.begin("skies")
         for number in range(1, skies + 1):
             # Each sky has its own stream, so asking for more leaves the first ones as they were.
             rng = np.random.default_rng([job.config.seed, int(fingerprint("sky"), 16), number])
-            alm = draw_alm(spectra, inputs.observation.fields, job.config.lmax_signal, rng)
-            for letter, obs in channels.items():
-                maps = observe(obs, alm, rng)
+            drawn = draw_skies(inputs, spectra, job.config.lmax_signal, rng)
+            for index, (ending, obs) in enumerate(channels.items()):
+                maps = observe(obs, drawn[index] + added[index], rng)
                 rms = np.sqrt(obs.covariance.diagonal())
-                _write_maps(job, f".sky_{number:04d}{letter}", obs, maps, "uK", rms)
+                _write_maps(job, f".sky_{number:04d}{ending}", obs, maps, "uK", rms)
             if job.progress:
                 job.progress("Simulating", number, skies)
     return outputs.files("skies")
@@ -100,6 +114,8 @@ def calibrate(job: Job, skies: int, likelihoods: Sequence[str] = ()) -> Calibrat
     config = job.config
     model = job.free_model
     kinds = list(likelihoods) or [config.likelihood.kind]
+    if _adds_maps(job):
+        warn("calibration draws its skies from the model alone, without `simulate.add`.")
     with job.making("calibration", flags={"--skies": skies, "--likelihood": kinds}):
         result = trials.calibrate(
             job.estimator,
@@ -115,15 +131,29 @@ def calibrate(job: Job, skies: int, likelihoods: Sequence[str] = ()) -> Calibrat
     return result
 
 
+def _adds_maps(job: Job) -> bool:
+    return any(channel.simulate and channel.simulate.add for channel in job.config.data)
+
+
+def _by_ending(maps: Any) -> dict[str, Any]:
+    """Return one map, or several by name, by what each adds to the name of its file."""
+    return (
+        {f".{name}": each for name, each in maps.items()} if isinstance(maps, dict) else {"": maps}
+    )
+
+
 def _true_spectra(job: Job) -> Spectra:
     return simulated_spectra(job.config) if job.config.data[0].simulate else job.fiducial
 
 
 def _write_maps(job: Job, stem: str, obs: Observation, maps: Array, unit: str, rms: Array) -> None:
-    """Write a HEALPix FITS file or, for arbitrary directions, a table as `read_map` takes."""
-    if obs.nside:
-        values = np.squeeze(np.where(obs.mask, maps, np.nan))
-        write_map(job.outputs.path(f"{stem}.fits"), values, unit=unit, frame=job.inputs.frame)
+    """Write a FITS file or, for arbitrary directions, a table as `read_map` takes."""
+    if obs.nside or obs.car:
+        values = np.where(obs.mask, maps, np.nan)
+        values = values.reshape(-1, *obs.car.shape) if obs.car else values
+        wcs = obs.car.wcs if obs.car else None
+        path = job.outputs.path(f"{stem}.fits")
+        write_map(path, values, unit=unit, frame=job.inputs.frame, wcs=wcs)
         return
     table = np.column_stack([obs.sphere.directions, maps[0], rms[0]])[obs.mask[0]]
     with atomic_path(job.outputs.path(f"{stem}.txt")) as scratch:

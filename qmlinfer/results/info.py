@@ -1,5 +1,6 @@
 """What qmlinfer makes of a file."""
 
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,31 +9,39 @@ import numpy as np
 
 from .._types import Array, StrPath
 from ..errors import InputError, QMLWarning
+from ..io.bandpasses import read_bandpass
 from ..io.beams import read_beam
 from ..io.conventions.grids import healpix_nside
 from ..io.conventions.multipoles import multipole_column, value_columns
 from ..io.conventions.pixels import data_columns, index_column, is_map, read_pixels
 from ..io.conventions.stokes import stokes_columns
+from ..io.conventions.terms import WORDS, named_terms
 from ..io.formats.columns import Columns, open_columns
 from ..io.formats.files import locate
 from ..io.formats.fits import card
+from ..io.formats.images import is_projected
+from ..io.formats.parts import Hdu
 from ..io.maps import is_direction_table, read_map
 from ..io.masks import read_mask
 from ..io.record import recording
 from ..io.spectra import read_spectra
 from ..sky.spectra import dl_factor
+from .inventories import describe_matrix, describe_published
 from .summaries import describe_result
 
 
-def describe(path: StrPath) -> str:
-    """Say what a map, mask, spectrum, beam or saved result holds, and what it leaves unsaid.
+def describe(path: StrPath, hdu: Hdu | None = None) -> str:
+    """Say what an input file or a saved result holds, and what it leaves unsaid.
 
     A file that is ambiguous is described, with the setting it needs; a damaged one is refused.
+    `hdu` chooses one FITS extension, or one array of a .npz file.
     """
     path = locate(path)
-    if lines := describe_result(path) or []:
+    if lines := describe_published(path) or describe_result(path) or describe_matrix(path) or []:
+        if hdu is not None:
+            raise InputError(f"{path} is described as a whole. Leave out `hdu`.")
         return "\n  ".join([str(path), *lines])
-    with open_columns(path) as tables, warnings.catch_warnings(record=True) as doubts:
+    with open_columns(path, hdu) as tables, warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", QMLWarning)
         if len(tables) == 1:
             lines = _part(tables[0])
@@ -46,10 +55,12 @@ def describe(path: StrPath) -> str:
 
 def _part(source: Columns) -> list[str]:
     if is_map(source):
-        return _healpix(source)
+        return _pixels(source)
+    if _is_bandpass(source):
+        return _bandpass(source)
     if is_direction_table(source) and multipole_column(source) is None:
         return _directions(source)
-    return _healpix(source) if _is_bare_map(source) else _function_of_l(source)
+    return _pixels(source) if _is_bare_map(source) else _function_of_l(source)
 
 
 def _part_or_flaw(source: Columns) -> list[str]:
@@ -86,28 +97,74 @@ def _statistics(values: Array) -> str:
     )
 
 
-def _healpix(source: Columns) -> list[str]:
-    data, stated = data_columns(source), card(source.header, "ORDERING")
-    lines, is_mask = [], True
+def _pixels(source: Columns) -> list[str]:
+    """Describe a HEALPix or CAR file: a map, a mask, hits or other weights."""
+    data = data_columns(source)
+    ordering = None if is_projected(source) else "ring"
+    lines = []
+    is_mask = True
+    is_positive = True
     for index in data.candidates:
         unit = data.units[index]
-        pixels = read_pixels(source, [index], ordering="ring", frame=None, override_header=True)
+        pixels = read_pixels(source, [index], ordering=ordering, frame=None, override_header=True)
         values = pixels.values[0]
         missing = f", {count} missing" if (count := np.isnan(values).sum()) else ""
-        lines.append(
-            f"column {data.label(index)} [{unit or 'no unit'}]: {_statistics(values)}{missing}"
-        )
+        name = f"{'plane' if pixels.car else 'column'} {data.label(index)}"
+        lines.append(f"{name} [{unit or 'no unit'}]: {_statistics(values)}{missing}")
         in_range = not ((values < 0) | (values > 1) & (values != 255)).any()
         is_mask &= bool(in_range and np.isin(values, (0, 1, 255)).mean() > 0.2)
-    title = (
-        f"HEALPix {'mask' if is_mask else 'map'} ({source.format}): Nside {pixels.nside}, "
-        f"{len(values)} pixels, ordering {stated or 'not stated'}, "
-        f"frame {pixels.frame or 'not stated'}"
-    )
+        is_positive &= not (values < 0).any()
+
+    stated = card(source.header, "ORDERING") or "not stated"
+    layout = f"Nside {pixels.nside}, {len(values)} pixels, ordering {stated}"
+    facts = f"({source.format}): {pixels.car or layout}, frame {pixels.frame or 'not stated'}"
+    grid = "CAR" if pixels.car else "HEALPix"
+    if is_positive and _are_weights(data, is_mask):
+        area = (
+            pixels.car.sphere.area if pixels.car else np.full(len(values), 4 * np.pi / len(values))
+        )
+        return [f"{grid} hits or weights {facts}", *lines, _footprint(values, area)]
     if is_mask:
-        return [title, *lines, *_attempt(read_mask, source)[1]]
+        return [f"{grid} mask {facts}", *lines, *_attempt(read_mask, source)[1]]
+    if pixels.car and named_terms(data, "ivar", "QU"):
+        return [f"CAR matrix in each pixel, for `ivar` or `variance` {facts}", *lines]
     fields = next((f for f in ("TQU", "QU") if _has(data, f)), "T")
-    return [title, *lines, *_attempt(read_map, source, fields=fields)[1]]
+    return [f"{grid} map {facts}", *lines, *_attempt(read_map, source, fields=fields)[1]]
+
+
+def _are_weights(data: Columns, is_mask: bool) -> bool:
+    """Tell whether columns with no negative value are hits: by their names, or the file's."""
+    pattern = f".*(?:{WORDS['hits']}|{WORDS['ivar']}).*"
+    if data.matching(pattern) == data.candidates:
+        return True
+    if re.search("HITS|IVAR", data.path.name.upper()) and "MASK" not in data.path.name.upper():
+        return True
+    is_bare = len(data.candidates) == 1 and not any(data.units)
+    return is_bare and not is_mask and bool(np.mean(data.read(data.candidates[0]) == 0) > 0.05)
+
+
+def _footprint(hits: Array, area: Array) -> str:
+    hits = np.nan_to_num(hits)
+    seen, deep = (area[hits > share * hits.max()].sum() / (4 * np.pi) for share in (0, 0.01))
+    return f"above zero on {seen:.1%} of the sky, and above 1% of the peak on {deep:.1%}"
+
+
+def _is_bandpass(source: Columns) -> bool:
+    """Tell a table over frequency, by its names or by steps that are no multipoles."""
+    if source.matching("(?:FREQ|WAVENUMBER|GHZ).*|NU(?:GHZ)?"):
+        return True
+    if len(source.candidates) != 2 or source.matching("LS?|ELL?S?|MULTIPOLE.*"):
+        return False
+    first, second = map(source.read, source.candidates)
+    is_band = first[0] > 2 and second.argmax() > 0 and second[-1] < 0.5 * second.max() <= 1
+    return bool(is_band and np.all(np.diff(first) > 0))
+
+
+def _bandpass(source: Columns) -> list[str]:
+    band, lines = _attempt(read_bandpass, source)
+    if band is not None:
+        lines.append(f"1 uK_RJ is {band.to_uk_cmb('uK_RJ'):.5g} uK_CMB")
+    return [f"bandpass ({source.format}): columns {source.listing}, {source.length} rows", *lines]
 
 
 def _has(data: Columns, fields: str) -> bool:

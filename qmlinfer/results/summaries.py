@@ -13,6 +13,8 @@ from ..inference.calibration.coverage import load_calibration
 from ..inference.fitting.result import load_fit
 from ..io.formats.files import file_format
 from ..io.formats.text import read_text
+from ..sky.spectra import kind_of
+from ..sky.tracers import Tracer
 from .chains import chain_files, read_chain
 from .columns import names_file
 
@@ -31,6 +33,13 @@ def describe_result(path: Path) -> list[str] | None:
     if path.name.endswith((".bandpowers.txt", ".constraints.txt")):
         return read_text(path, limit=_MAX_BYTES).splitlines()
     return _record(path) if path.suffix == ".json" else None
+
+
+def describe_tracer(name: str, tracer: Tracer) -> str:
+    """Describe a named map in one line."""
+    band = f"{tracer.bandpass.centre:.4g} GHz" if tracer.bandpass else "no stated frequency"
+    modes = "" if tracer.beam_modes is None else f", {len(tracer.beam_modes)} beam error modes"
+    return f"map {name}: {band}{modes}"
 
 
 def _chain_root(path: Path) -> str | None:
@@ -71,11 +80,15 @@ def _saved(path: Path) -> list[str]:
     if kind != "compression":
         return [title, *items[:20]]
     result = load(path)
-    rows = " ".join(dict.fromkeys(name for name, _ in result.rows))
+    kinds = " ".join(dict.fromkeys(kind_of(name) for name, _ in result.rows))
+    bands = f" in {len(set(result.ell))} bands" if result.banded else ""
+    sums = [] if result.directions is None else [f"rows of {len(result.directions)} sums of maps"]
     return [
         title,
-        f"{rows}, l = {result.lmin}..{result.lmax}, lmax_signal = {result.lmax_signal}: "
+        f"{kinds}, l = {result.lmin}..{result.lmax}{bands}, lmax_signal = {result.lmax_signal}: "
         f"{len(result.rows)} rows, {result.dof} degrees of freedom",
+        *(describe_tracer(name, tracer) for name, tracer in result.tracers.items()),
+        *sums,
         *_entries("settings", result.settings),
         *_entries("diagnostics", result.diagnostics),
         *_entries("provenance", result.provenance),

@@ -84,6 +84,22 @@ class CarGrid:
         offset = np.r_[self.latitude - other.latitude, turn]
         return bool(np.abs(offset).max() < 1e-3 * abs(self.step[0]))
 
+    def places_in(self, other: "CarGrid") -> Array | None:
+        """Return the number in `other` of each of these pixels, or -1 where it has none.
+
+        The result is None if the grids differ in the size or the centres of their pixels.
+        """
+        row = (self.latitude - other.latitude[0]) / other.step[0]
+        column = (self.longitude - other.longitude[0]) / other.step[1]
+        both = np.r_[row, column]
+        same_size = np.allclose(np.abs(self.step), np.abs(other.step), rtol=1e-5, atol=0)
+        if not same_size or np.abs(both - both.round()).max() > 1e-2:
+            return None
+        row = row.round().astype(int)[:, None]
+        column = column.round().astype(int) % round(360 / abs(other.step[1]))
+        inside = (row >= 0) & (row < other.shape[0]) & (column < other.shape[1])
+        return np.where(inside, row * other.shape[1] + column, -1).ravel()
+
     def flatten(self, values: Any, name: str) -> Any:
         """Return an array over the grid with one axis of pixels, and any other as it is."""
         if isinstance(values, list | tuple):
@@ -135,4 +151,9 @@ def _require_car(wcs: Any) -> None:
         raise InputError(
             f"the CAR map's reference point is at latitude {wcs.wcs.crval[1]:g}, not 0, so its "
             "rows are not rings of one latitude. Reproject it with CRVAL2 = 0."
+        )
+    if np.nan_to_num(wcs.wcs.lonpole) % 360 or wcs.wcs.latpole < 0:
+        raise InputError(
+            f"the CAR map is rotated, by LONPOLE = {wcs.wcs.lonpole:g} and LATPOLE = "
+            f"{wcs.wcs.latpole:g}. Reproject it with 0 and 90."
         )

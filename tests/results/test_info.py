@@ -3,6 +3,7 @@ import re
 import h5py
 import numpy as np
 import pytest
+import scipy.sparse
 from input_files import CL, DL, ELL, fits_map, lopsided_mask, npy, sky, table
 
 from qmlinfer import InputError, Observation, WhiteNoise, compress
@@ -63,3 +64,14 @@ def test_public_files(data_dir, name):
     assert (
         describe(data_dir / name).split("\n")[1].strip().removeprefix("HEALPix ").startswith(kind)
     )
+
+
+def test_hits_bandpasses_and_data_sets(data_dir):
+    assert_says(data_dir / "so_sat/nhits_SAT_r7.FITS", "HEALPix hits", "above 1% of the peak on")
+    assert_says(data_dir / "bicep_planck/bandpass_P353.txt", "bandpass (text)", "1 uK_RJ is 14.0")
+    assert_says(data_dir / "elica/elica.dataset", "published band powers", "EE", "Hamimeche-Lewis")
+
+
+def test_observation_matrix(tmp_path):
+    scipy.sparse.save_npz(tmp_path / "obs.npz", scipy.sparse.eye_array(3 * 768, format="csr"))
+    assert_says(tmp_path / "obs.npz", "observation matrix", "TQU at Nside 8", "`ordering`")

@@ -73,6 +73,8 @@ def average_onto(values: Array, nside: int, turn: Array | None = None) -> Array:
 
 def look_up(values: Array, directions: Array) -> Array:
     """Return the values of a RING map in `directions`, shape (n, 3)."""
+    # ducc0 fails on a longitude that is a rounding error below zero, as a CAR column's may be.
+    directions = np.where(np.abs(directions) < 1e-14, 0.0, directions)
     return values[grid(math.isqrt(len(values) // 12)).vec2pix(directions)]
 
 

@@ -1,4 +1,4 @@
-"""HEALPix columns of any file, brought to full-sky RING order with NaN for missing pixels."""
+"""The maps of any file, with NaN for missing pixels: full-sky RING order, or a CAR grid."""
 
 import re
 from dataclasses import dataclass, replace
@@ -7,13 +7,16 @@ import numpy as np
 
 from ..._types import Array
 from ...errors import InputError, warn
+from ...sky.car import CarGrid
 from ...sky.healpix import nside_of
 from ..formats.columns import Columns
 from ..formats.files import require_room
 from ..formats.fits import FRAME_KEYS, card, number_card
+from ..formats.images import is_projected
 from ..formats.parts import Part
 from .grids import can_nest, healpix_nside, nested_index, smoother_ordering
 from .marks import settle
+from .projections import read_grid, stated_frame
 
 MAX_NSIDE = 8192
 
@@ -26,17 +29,20 @@ _ROW = 1024
 
 @dataclass(frozen=True)
 class Pixels:
-    """Values of shape (columns, npix) in RING order, and how the file had them."""
+    """Values, shape (columns, npix), in RING order or on a `car` grid; and how a file had them."""
 
     values: Array
-    nside: int
+    nside: int | None
     ordering: str
     frame: str | None
     summary: str
+    car: CarGrid | None = None
 
 
 def is_map(source: Columns) -> bool:
-    """Tell whether a header announces a HEALPix map."""
+    """Tell whether a header announces a map: HEALPix, or an image with a projection."""
+    if is_projected(source):
+        return True
     if re.search("BEAM|WINDOW", source.name, re.IGNORECASE) or source.matching(".*BEAM.*"):
         return False
     if card(source.header, "PIXTYPE", "INDXSCHM"):
@@ -78,6 +84,8 @@ def full_sky(source: Columns, column: int) -> Array:
     values[~(np.abs(values) < _SENTINEL)] = np.nan
     if (bad := number_card(source.header, "BAD_DATA")) is not None:
         values[np.isclose(values, bad, rtol=1e-6, atol=0)] = np.nan
+    if is_projected(source):
+        return values
     if (index := index_column(source)) is not None:
         return _scatter(source, source.read(index), values)
     if not all(map(source.counts, source.matching("UNNAMED0"))):
@@ -109,6 +117,10 @@ def read_pixels(
 
     A file with no header is RING, unless it looks NESTED or goes with a map that is.
     """
+    if is_projected(source):
+        if ordering is not None:
+            raise InputError(f"{source.path} is an image, not HEALPix. Remove `ordering`.")
+        return _read_image(source, chosen, frame, override_header)
     path = source.path
     header = source.header
     found = settle("ordering", path, card(header, "ORDERING"), ordering, override_header)
@@ -161,6 +173,21 @@ def stated_nside(source: Part) -> int | None:
             f"{source.path} claims NSIDE = {text}; the limit is {MAX_NSIDE}. Correct its header."
         )
     return int(text)
+
+
+def _read_image(source: Columns, chosen: list[int], frame: str | None, override: bool) -> Pixels:
+    grid = read_grid(source)
+    values = np.stack([full_sky(source, index) for index in chosen])
+    frame = settle("frame", source.path, stated_frame(source), frame, override)
+    facts = [
+        source.origin,
+        f"plane{'s' * (len(chosen) > 1)} {', '.join(map(source.label, chosen))}",
+        str(grid),
+        f"{frame or 'no stated'} frame",
+    ]
+    if missing := int(np.isnan(values).any(axis=0).sum()):
+        facts.append(f"{missing} pixels without a value")
+    return Pixels(values, None, "RING", frame, "; ".join(filter(None, facts)), grid)
 
 
 def _word(source: Columns, key: str) -> str:

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
-from ...errors import InputError
+from ...errors import InputError, warn
 from ..formats.columns import UNNAMED, Choice, Columns, plain
 from ..formats.fits import CONVENTION_KEYS, FRAME_KEYS, card
+from ..formats.images import is_projected, stokes_axes
 from ..formats.parts import Stored, only_part
 from .grids import healpix_nside
 from .marks import settle
 from .pixels import data_columns, full_sky, has_pixels, index_column, is_map, stated_nside
+from .projections import grid_cards
 from .units import Unit
 
 STOKES_NAMES = {
@@ -96,6 +98,18 @@ def stokes_columns(
 def read_convention(source: Columns, given: str | None, override_header: bool) -> str | None:
     """Return "COSMO" or "IAU", if the file or the user says which."""
     marked = card(source.header, *CONVENTION_KEYS)
+    if is_projected(source) and not given and source.matching(f"{STOKES_NAMES['U']}|QU"):
+        if stokes_axes(source) and not marked:
+            warn(
+                f"{source.path} has a STOKES axis but no POLCCONV, so it is taken to be IAU, as "
+                "FITS and pixell take it. Set `convention` to say which."
+            )
+            return "IAU"
+        if not stokes_axes(source) and (marked or "").upper() == "IAU":
+            warn(
+                f"{source.path} has POLCCONV = IAU, so U is negated. pixell would not do that, as "
+                "there is no STOKES axis. Set `convention` to say which."
+            )
     return settle("convention", source.path, marked, given, override_header)
 
 
@@ -173,7 +187,12 @@ def _signal(data: Columns) -> int | None:
 
 def _joined(tables: Sequence[Columns], letters: str) -> Columns:
     """Return extensions as one full-sky table, with columns such as Q_STOKES and Q_SERROR."""
-    header = {}
+    header = grid_cards(tables[0]) if is_projected(tables[0]) else {}
+    if header and any(grid_cards(table) != header for table in tables):
+        raise InputError(
+            f"the extensions of {tables[0].path} lie on different grids, so they are not one "
+            "map's T, Q and U. Set `hdu` to one of them."
+        )
     for synonyms in _SHARED_KEYS:
         if len(found := {card(table.header, *synonyms) for table in tables} - {None}) > 1:
             raise InputError(

@@ -2,11 +2,15 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from ...sky.arrays import as_number
+
+if TYPE_CHECKING:
+    from ...sky.tracers import Bandpass
 
 T_CMB = 2.7255  # K
 
@@ -18,6 +22,13 @@ _IN_TEXT = re.compile(
     r"|(?<=[\[(])(?i:[muµμ]k|muk))"
     r"(_?(?:CMB|RJ))?(?![a-zA-Z])"
 )
+
+
+class Band(NamedTuple):
+    """A bandpass, and the frequency at which a map in MJy/sr is quoted, if it is as Planck's."""
+
+    bandpass: "Bandpass"
+    nominal_ghz: float | None = None
 
 
 @dataclass(frozen=True)
@@ -32,15 +43,19 @@ class Unit:
     def __str__(self) -> str:
         return self.text
 
-    def in_microkelvin(self, frequency_ghz: float | None = None) -> float:
+    def in_microkelvin(self, frequency_ghz: float | Band | None = None) -> float:
         """Return the thermodynamic uK in one of this unit, its power aside."""
         if self.kind == "CMB":
             return self.scale
         if frequency_ghz is None:
             raise InputError(
                 f"{self.text} is not a thermodynamic temperature. Set `frequency_ghz` to convert "
-                "it at one frequency, or convert the file to K_CMB with its bandpass."
+                "it at one frequency, or give its `bandpass`."
             )
+        if isinstance(frequency_ghz, Band):
+            bandpass, nominal = frequency_ghz
+            unit = "uK_RJ" if self.kind == "RJ" else "MJy/sr"
+            return self.scale * bandpass.to_uk_cmb(unit, nominal_ghz=nominal)
         from scipy.constants import c, h, k
 
         nu = as_number(frequency_ghz, "frequency_ghz", "GHz") * 1e9

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from ..._types import Array
 from ...errors import InputError
-from .files import require_room
+from .files import file_format, require_room
 from .fits import card
 from .parts import Hdu, Part, Stored, chosen_part
 
@@ -99,6 +99,11 @@ def npz_array(path: Path, name: str) -> Array:
         require_room(path, 3 * archive.getinfo(f"{name}.npy").file_size)
         with archive.open(f"{name}.npy") as file:
             return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def is_sparse(path: Path) -> bool:
+    """Tell whether ``scipy.sparse.save_npz`` wrote a file."""
+    return file_format(path) == "npz" and {"format", "shape", "data"} <= npz_members(path).keys()
 
 
 def read_sparse(path: Path) -> Any:

@@ -18,6 +18,7 @@ from ..conventions.units import unit_in_text
 from .arrays import npy_part, npz_parts
 from .files import file_format
 from .fits import number_card, open_fits
+from .images import is_projected, planes
 from .parts import Hdu, Part, Stored, chosen_part
 from .tables import read_table
 
@@ -211,13 +212,15 @@ def _text_part(path: Path) -> Part:
 
 def _lay_out(part: Part, stored: Stored) -> list[Stored]:
     """Return an array as one column, or as the few that lie side by side in it."""
+    if is_projected(part):
+        return planes(part, stored)
     shape = [side for side in stored.shape if side != 1]
     if stored.flaw or len(shape) < 2 or _is_wrapped(part, stored, shape):
         return [stored]
     if len(shape) > 2 or min(shape) > _FEW:
         flaw = (
             f"{part.path} holds an array of shape {stored.shape}. A HEALPix map, spectrum or beam "
-            "has shape (n,), or (columns, n) with a few columns."
+            "has shape (n,), or (columns, n) with a few columns; a CAR map needs a FITS WCS."
         )
         return [replace(stored, flaw=flaw)]
     axis = int(shape[0] > shape[1])

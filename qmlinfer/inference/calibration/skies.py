@@ -73,7 +73,8 @@ class _OneSky(Estimator):
         vars(self).update(vars(estimator))
         self._maps = maps
 
-    def compress(self, fiducial: Spectra) -> Compression:
+    def compress(self, fiducial: Spectra, *, directions: Any = None) -> Compression:
+        assert directions is None, "every sky keeps the estimator's own directions"
         return self.compress_many(fiducial, self._maps)[0]
 
 

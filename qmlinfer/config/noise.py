@@ -210,7 +210,7 @@ def _from_levels(noise: Noise, fields: str, sky: SkyMap, band: float | Band | No
         pattern /= np.average(pattern, weights=sphere.area if sky.car else None)
         facts.append(f"{noise.uneven:g} times lower at the ecliptic poles than on the ecliptic")
     if noise.hits is not None:
-        options = {key: noise.options().get(key) for key in PixelFile.model_fields}
+        options: dict[str, Any] = {key: getattr(noise, key) for key in PixelFile.model_fields}
         pattern = 1 / read_relative_hits(noise.hits, sky, noise.depth or "peak", **options)
     unit = "uK a pixel"
     if noise.kind == "uk_arcmin":

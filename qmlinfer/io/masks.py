@@ -2,6 +2,7 @@
 
 import re
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def read_mask(
     moved = ""
     if like is not None:
         mask, moved = _onto(mask, pixels, like, str(path))
-        has_data = np.isfinite(like.rows).any(axis=0)
+        has_data: Any = np.isfinite(like.rows).any(axis=0)
         if (
             invert is None
             and has_data[mask].mean() < 0.05

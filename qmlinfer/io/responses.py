@@ -40,9 +40,10 @@ def read_transfer_function(
         named = [source.named(_NAMES[name]) for name in needed] if columns is None else []
         found = [index for index in named if index is not None]
         chosen = found if len(found) == len(needed) else _chosen(source, columns)
+        names_others = columns is None and source.matching("|".join(_NAMES.values()))
         if columns is not None and len(chosen) == len(needed):
             source.doubt(dict(zip(needed, chosen, strict=True)), _NAMES)
-        elif len(found) < len(needed) and len(chosen) > 1:
+        elif len(found) < len(needed) and (len(chosen) > 1 or names_others):
             raise InputError(
                 f"cannot tell which columns of {path} are the transfer function: it has "
                 f"{source.listing}. Set `columns` to one for all, or those of {', '.join(needed)}."

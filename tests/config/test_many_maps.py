@@ -126,6 +126,9 @@ def test_transfer_function_and_beam_modes(tmp_path):
     obs = inputs(tmp_path, data | {"transfer_function": "f.txt"}, CL).observation
     assert_allclose(obs.transfer(16)[5], [0.9, 0.5])
     assert_allclose(obs.tracer.beam_modes[:, 10], [1e-2, 1e-3])
+    table(tmp_path / "f.txt", [ELL, 0 * ELL + 0.81], "l EE")
+    with pytest.raises(InputError, match="those of EE, BB"):
+        inputs(tmp_path, data | {"transfer_function": "f.txt"}, CL)
 
 
 def radiance_of_cmb(ghz):

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
 from ..errors import InputError
-from ..sky.spectra import SPECTRA, is_spectrum
+from ..sky.spectra import SPECTRA, is_spectrum, maps_of
 from .channel import Channel, Name
 from .params import Param, Theory
 from .parts import FirstMultipole, Unit
@@ -210,9 +210,16 @@ class Config(Section):
             raise ValueError("`autos` applies only to `channels: cross`. Remove it.")
         if twice := [name for name in self.names if self.names.count(name) > 1]:
             raise ValueError(f"two channels are named {twice[0]}. Give each its own `name`.")
-        for name in self.autos if isinstance(self.autos, list) and self.data else ():
-            if name not in self.names:
-                raise ValueError(f"`autos` names no map {name!r}. {suggestion(name, self.names)}")
+        mentioned = {
+            "autos": self.autos if isinstance(self.autos, list) else [],
+            "likelihood.spectra": [
+                n for each in self.likelihood.spectra or () for n in maps_of(each)
+            ],
+        }
+        for key, names in mentioned.items():
+            if self.data and (unknown := [name for name in names if name not in self.names]):
+                hint = suggestion(unknown[0], self.names) if self.names else "The maps have none."
+                raise ValueError(f"`{key}` has {unknown[0]!r}, which is no map's name. {hint}")
         if not self.names and any(channel.beam and channel.beam.modes for channel in self.data):
             raise ValueError(
                 "`beam.modes` needs maps that are named and kept apart. Give each a `name` and, "

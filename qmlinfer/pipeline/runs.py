@@ -110,9 +110,21 @@ def _from_maps(job: Job, *stages: str) -> Iterator[None]:
     if "fit" in stages:
         job.free_model  # noqa: B018 (before the maps, which are slower to read)
     job.outputs.require_space(_disk_space(job) + 2e7 * ("chain" in stages))
+    _require_whole_bands(job)
     with job.making(*stages):
         logger.info("%s", "\n".join(job.notes))
         yield
+
+
+def _require_whole_bands(job: Job) -> None:
+    """Refuse now the band powers that could not be made from the finished compression."""
+    edges = job.config.bandpowers.edges or []
+    for first, last in job.estimator.layout.limits:
+        if cuts := [edge for edge in edges if first < edge <= last]:
+            raise InputError(
+                f"bandpowers: the edge {cuts[0]} cuts the estimator's band l = {first}..{last}. "
+                "Choose edges among those of `estimator.bands`, or give a `width`."
+            )
 
 
 def _disk_space(job: Job) -> float:

@@ -22,8 +22,8 @@ logger = logging.getLogger(__name__)
 #: The error allowed in chi^2 at the peak. It grows as the inverse root of the likelihood.
 TOLERANCE = 0.03
 _LEAST_NODES = 12
-_MOST_NODES = 200
-_NODES_A_ROUND = 8
+_MOST_NODES = 150
+_BLENDS = 1000  # among which nodes are chosen
 _JITTER = 1e-10  # of the kernel, which keeps close nodes apart
 _OUT_OF_SPAN = 1e-3  # the rms fraction of a spectrum that a blend of the stack may miss
 _REACH = 10  # the length of a blend's coefficients
@@ -85,27 +85,34 @@ def interpolate(exact: Likelihood, spectra: Spectra) -> Likelihood:
     data = exact.compression
     rough = HamimecheLewis(data)
     stack = stack_spectra(spectra, data.spectra, exact.lmax)
-    stack = stack.reshape(-1, *stack.shape[-2:])
-    stack = stack[_are_skies(data.sky_fields.matrices(stack[..., 2:]))]
-    stack = stack[np.isfinite(rough(_named(exact, stack)))] if len(stack) else stack
+
+    def usable(points: Array) -> Array:
+        skies = _are_skies(data.sky_fields.matrices(points[..., 2:]))
+        return points[skies & np.isfinite(rough(_named(exact, points)))]
+
+    stack = usable(stack.reshape(-1, *stack.shape[-2:]))
     if len(stack) < 2:
         return exact
     rough = rough.near(_named(exact, stack))
+    # A sampler also tries points between and beyond those of the stack.
     rng = np.random.default_rng(0)
-    ends = stack[rng.integers(len(stack), size=(2, _MOST_NODES))]
-    blends = ends[0] + rng.random((_MOST_NODES, 1, 1)) * (ends[1] - ends[0])
-    pool = np.concatenate([stack, blends])
+    starts, ends = stack[rng.integers(len(stack), size=(2, _BLENDS))]
+    blends = starts + rng.uniform(-0.5, 1.5, (_BLENDS, 1, 1)) * (ends - starts)
+    pool = np.concatenate([stack, usable(blends)])
     used = np.arange(len(pool)) < np.clip(len(stack), _LEAST_NODES, 40)
-    while used.sum() <= _MOST_NODES:
+    while True:
         quick = Interpolated(exact, rough, stack, pool[used])
-        errors = np.where(used, -1, quick.estimate(pool)[1])
-        if quick.error < TOLERANCE and errors[: len(stack)].max() < TOLERANCE:
-            message = "Interpolating the exact likelihood from %d values, to %.2g in chi^2"
-            logger.info(message, used.sum(), quick.error)
-            return quick
-        used[np.argsort(-errors)[:_NODES_A_ROUND]] = True
-    logger.info("The exact likelihood cannot be interpolated: each point costs a factorisation")
-    return exact
+        errors = np.where(used, 0, quick.estimate(pool)[1])
+        done = max(quick.error, errors.max()) < TOLERANCE / 2
+        if done or used.sum() >= _MOST_NODES or not errors.any():
+            break
+        used[errors.argmax()] = True
+    if not quick.error < TOLERANCE:
+        logger.info("The exact likelihood cannot be interpolated: each point is a factorisation")
+        return exact
+    message = "Interpolating the exact likelihood from %d values, to %.2g in chi^2"
+    logger.info(message, len(quick.nodes), quick.error)
+    return quick
 
 
 class _Process:

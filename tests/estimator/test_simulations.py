@@ -191,3 +191,15 @@ def test_doubtful_simulations_draw_a_warning(maps, spectra, message):
     with pytest.warns(QMLWarning):
         result = SimulatedEstimator(estimator(), maps, spectra=spectra).compress(SKY)
     assert message in result.warnings[-1]
+
+
+@pytest.mark.slow
+def test_the_iterative_engine_agrees_with_an_exact_one():
+    found, expected = (
+        SimulatedEstimator(estimator(engine=engine), noise_maps(200)).compress(SKY)
+        for engine in ("iterative", "pixel")
+    )
+    white = expected.whitener
+    shift = (found.y - found.mean(SKY)) - (expected.y - expected.mean(SKY))
+    assert np.abs(white @ shift).max() < 3 / 200**0.5
+    np.testing.assert_allclose(white @ found.covariance @ white.T, np.eye(3), atol=0.05)

@@ -1,52 +1,20 @@
 """Band powers, their windows and their correlations."""
 
-import warnings
-from contextlib import suppress
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator
 
 from .._types import Spectra
-from ..errors import QMLWarning
-from ..estimator.bandpowers.banding import band_powers
 from ..estimator.bandpowers.points import BandPowers, in_quantity
 from ..estimator.result import Compression
-from ..sky.spectra import dl_factor, stack_spectra
+from ..sky.spectra import dl_factor, kind_of, maps_of, stack_spectra
 from .canvas import COLOURS, PAGE, Figure, new_figure, plain, style
+from .pairs import pairs
+from .points import AXIS_LABELS, MULTIPOLE, plotted_points
 
-_AXIS_LABELS = {
-    "D": r"$D_\ell^{{{}}}$ [μK²]",
-    "C": r"$C_\ell^{{{}}}$ [μK²]",
-    "deltaT": r"$\delta T^{{\,{}}}$ [μK]",
-}
-_MULTIPOLE = r"Multipole $\ell$"
-
-
-def plotted_points(data: Compression | BandPowers) -> BandPowers:
-    """Return band powers as they are, or those to draw for a compression.
-
-    These are square-root band powers, in bands wide enough to be legible and uncorrelated.
-    """
-    if isinstance(data, BandPowers):
-        return data
-    count = data.lmax - data.lmin + 1
-    widest = -(-count // (48 if len({name for name, _ in data.rows}) == 1 else 32))
-    narrowest = 1
-    while narrowest < count:
-        with warnings.catch_warnings(action="error", category=QMLWarning), suppress(QMLWarning):
-            return band_powers(data, edges=_edges(data.lmin, data.lmax, narrowest, widest))
-        narrowest *= 2  # a small sky has left the points correlated
-    return band_powers(data, width=count)
-
-
-def _edges(lmin: int, lmax: int, narrowest: int, widest: int) -> list[int]:
-    """Return bands that widen with l, the last of which takes in any small remainder."""
-    edges = [lmin]
-    while edges[-1] + 1.5 * (step := max(min(edges[-1] // 3, widest), narrowest)) <= lmax + 1:
-        edges.append(edges[-1] + step)
-    return [*edges, lmax + 1]
+#: More spectra than this do not get a full panel each.
+PANELS = 6
 
 
 @style()
@@ -54,6 +22,8 @@ def spectrum(
     data: Compression | BandPowers, spectra: Spectra | None = None, *, label: str | None = None
 ) -> Figure:
     """Draw band powers over a theory, with a panel for each spectrum.
+
+    More than six spectra, of several maps, are drawn as `pairs` draws them.
 
     Parameters
     ----------
@@ -63,11 +33,14 @@ def spectrum(
         The theory's C_l, from l = 0, and its name. For a compression the default is its
         fiducial. The residuals compare each point with the theory seen through its window.
     """
+    names = data.spectra if isinstance(data, BandPowers) else {name for name, _ in data.rows}
+    if len(names) > PANELS:
+        return pairs(data, spectra, label=label)
     points = plotted_points(data)
     if spectra is None and isinstance(data, Compression):
         spectra, label = data.fiducial, label or "Fiducial"
     ratios = [1.0] if spectra is None else [3.2, 1.0]
-    figure, cells = _grid(points, single=4.4, each=2.7)
+    figure, cells = _grid(len(points.spectra), single=4.4, each=2.7)
     for name, cell in zip(points.spectra, cells, strict=True):
         inner = cell.subgridspec(len(ratios), 1, height_ratios=ratios, hspace=0)
         axes = inner.subplots(sharex=True, squeeze=False)[:, 0]
@@ -108,7 +81,7 @@ def _draw_points(ax: Axes, points: BandPowers, name: str) -> None:
     shown = np.r_[theory, interval[:, good].ravel()]
     ax.set_ylim(shown.min() - 0.06 * np.ptp(shown), shown.max() + 0.06 * np.ptp(shown))
     ax.axhline(0, color="0.6", linewidth=0.5)
-    ax.set_ylabel(_AXIS_LABELS[points.quantity].format(name))
+    _label(ax, AXIS_LABELS[points.quantity], name)
 
 
 def _draw_theory(
@@ -116,7 +89,8 @@ def _draw_theory(
 ) -> None:
     own = points.spectrum == name
     ell = np.arange(points.bands[own].min(), points.bands[own].max() + 1)
-    curve = stack_spectra(spectra, [name], ell[-1])[0, ell]
+    names = list(points.leak)
+    curve = stack_spectra(spectra, names, ell[-1])[names.index(name), ell]
     curve = curve if points.quantity == "C" else curve * dl_factor(ell)
     curve = in_quantity(curve, points.quantity)
     ax.plot(ell, curve, color=COLOURS[1], label=label)
@@ -134,11 +108,17 @@ def _draw_theory(
 
 @style()
 def windows(data: Compression | BandPowers, *, count: int = 6) -> Figure:
-    """Draw `count` window functions of each spectrum, spread over its points."""
+    """Draw `count` window functions of each spectrum, spread over its points.
+
+    Of the many spectra of several maps, the first of each kind is drawn.
+    """
     points = plotted_points(data)
-    figure, cells = _grid(points, single=2.8, each=1.9)
+    names = list(points.spectra)
+    if len(names) > PANELS:
+        names = list({kind_of(name): name for name in names[::-1]}.values())[::-1]
+    figure, cells = _grid(len(names), single=2.8, each=1.9)
     ell = np.arange(2, points.windows.shape[1])
-    for name, cell in zip(points.spectra, cells, strict=True):
+    for name, cell in zip(names, cells, strict=True):
         ax, own = figure.add_subplot(cell), np.flatnonzero(points.spectrum == name)
         targets = np.linspace(points.ell[own].min(), points.ell[own].max(), 2 * count + 1)[1::2]
         for i in own[np.unique(np.abs(points.ell[own] - targets[:, None]).argmin(axis=1))]:
@@ -146,7 +126,7 @@ def windows(data: Compression | BandPowers, *, count: int = 6) -> Figure:
             ax.fill_between(
                 ell, points.windows[i, 2:], step="mid", color=line.get_color(), alpha=0.25, lw=0
             )
-        ax.set_ylabel(rf"$W_\ell^{{{name}}}$")
+        _label(ax, r"$W_\ell^{{{}}}$", name)
         _multipole_axis(ax, points)
     return figure
 
@@ -167,26 +147,34 @@ def correlations(data: Compression | BandPowers) -> Figure:
     ax = figure.add_subplot(facecolor="0.35")
     image = ax.imshow(matrix, origin="lower", cmap="RdBu_r", vmin=-reach, vmax=reach)
     figure.colorbar(image, label="Correlation, off the diagonal")
+    single = len(set(names)) == 1
+    if len(set(names)) > 2 * PANELS:
+        names = np.array([kind_of(name) for name in names])
     starts = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
-    if len(starts) == 1:
+    if single:
         round_ = MaxNLocator(6, integer=True, steps=[1, 2, 5]).tick_values(ell.min(), ell.max())
         ticks = np.unique(np.abs(ell - np.array(round_)[:, None]).argmin(axis=1))
         labels = ell[ticks].astype(str)
-        ax.set(xlabel=_MULTIPOLE, ylabel=_MULTIPOLE)
+        ax.set(xlabel=MULTIPOLE, ylabel=MULTIPOLE)
     else:
         ticks, labels = (starts + np.r_[starts[1:], len(names)] - 1) / 2, names[starts]
         for start in starts[1:]:
             ax.axhline(start - 0.5, color="0.5", linewidth=0.4)
             ax.axvline(start - 0.5, color="0.5", linewidth=0.4)
         ax.tick_params(length=0)
-    ax.set_xticks(ticks, labels)
+    ax.set_xticks(ticks, labels, rotation=90 * (":" in labels[0]))
     ax.set_yticks(ticks, labels)
     return figure
 
 
-def _grid(points: BandPowers, *, single: float, each: float) -> tuple[Figure, list[SubplotSpec]]:
+def _label(ax: Axes, template: str, name: str) -> None:
+    """Label the vertical axis with a spectrum's kind, and with its maps if it names them."""
+    lines = [" \N{MULTIPLICATION SIGN} ".join(maps_of(name)), template.format(kind_of(name))]
+    ax.set_ylabel("\n".join(filter(None, lines)))
+
+
+def _grid(count: int, *, single: float, each: float) -> tuple[Figure, list[SubplotSpec]]:
     """Return a figure with a cell for each spectrum: auto-spectra left, cross-spectra right."""
-    count = len(points.spectra)
     columns = 1 if count < 4 else 2
     rows = -(-count // columns)
     figure = new_figure(PAGE, single if count == 1 else each * rows)
@@ -197,7 +185,7 @@ def _grid(points: BandPowers, *, single: float, each: float) -> tuple[Figure, li
 def _multipole_axis(ax: Axes, points: BandPowers) -> None:
     low, high = points.bands.min(), points.bands.max()
     margin = 1 + 0.01 * (high - low)
-    ax.set(xlim=(low - margin, high + margin), xlabel=_MULTIPOLE)
+    ax.set(xlim=(low - margin, high + margin), xlabel=MULTIPOLE)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 

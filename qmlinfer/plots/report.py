@@ -6,26 +6,40 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from .._types import Array, Spectra, StrPath
 from .._version import __version__
 from ..errors import InputError
+from ..estimator.bandpowers.marginal import without_foregrounds
 from ..estimator.bandpowers.points import BandPowers
+from ..estimator.nulls.misfit import misfits
+from ..estimator.nulls.result import NullTests
+from ..estimator.nulls.scores import from_rows, needs_maps
 from ..estimator.result import Compression, whitening_matrix
 from ..inference.fitting.result import Fit
 from ..inference.records import rounded, with_error
 from ..inference.sampling.chain import Chain
 from ..sky.observation import Observation
+from ..sky.spectra import kind_of
 from ..storage import write_text
 from . import contours, convergence, power, sky
 from .canvas import Figure, png_bytes
 from .page import Page
+from .pairs import pairs
+from .points import kinds_of, plotted_points
 
 _CAPTIONS = {
     "triangle": "The 68% and 95% regions of the posterior.",
     "spectrum": "Horizontal bars are the rms widths of the windows; faint points are lost in the "
     "noise. Residuals are from the theory seen through the windows.",
+    **{
+        f"pairs_{kind}": f"{kind} of each pair of maps. Open points and dotted lines are negative."
+        for kind in ("TT", "EE", "BB")
+    },
+    "cmb_spectrum": "The CMB's band powers, with the power of the foregrounds free in every band.",
+    "cleaned_map": "One of the maps, and the CMB from all of them as it would see it.",
     "windows": "The windows of some of the band powers above. Each sums to one.",
     "correlations": "The correlations of the estimates y, which the likelihood takes into account.",
     "maps": "The maps, before any modes are removed. Masked pixels are grey.",
@@ -33,7 +47,9 @@ _CAPTIONS = {
     "rounds": "Each round compresses the map with the previous best fit as its fiducial.",
     "traces": "The mean and standard deviation of each ensemble's walkers along the chain.",
 }
-_Show = Callable[[str, Callable[[], Figure]], None]
+# A fit is poor if a larger chi-squared is less likely than this.
+_POOR = 1e-3
+_Show = Callable[[str, Callable[[], Figure] | None], None]
 
 
 def write_report(
@@ -41,9 +57,13 @@ def write_report(
     compression: Compression,
     *,
     points: BandPowers | None = None,
-    observation: Observation | None = None,
-    filtered: Array | None = None,
-    filtered_noise: Array | None = None,
+    observation: sky.Observations | None = None,
+    filtered: Any = None,
+    filtered_noise: Any = None,
+    components: Mapping[str, Spectra] | None = None,
+    mixing: Mapping[str, ArrayLike] | None = None,
+    nulls: NullTests | None = None,
+    cleaned: tuple[Observation, Array] | None = None,
     fit: Fit | None = None,
     chain: Chain | None = None,
     warnings: Iterable[str] = (),
@@ -60,7 +80,14 @@ def write_report(
     points
         The band powers to show, by default `plotted_points` of the compression.
     observation, filtered, filtered_noise
-        The maps, z = C^-1 x and its noise map.
+        The maps, z = C^-1 x and its noise map; each by name if there are several.
+    components, mixing
+        For named maps: the C_l of each part of the model, and the `mixing` of `band_powers`,
+        for a figure of the CMB with the foregrounds marginalised.
+    nulls
+        The result of `null_tests`. By default they are made here, if the rows allow that.
+    cleaned
+        The observation whose pixels a `cleaned_map` has, and that map.
     warnings
         Shown along with those that the compression and the chain recorded.
     config
@@ -72,7 +99,9 @@ def write_report(
     if filtered is not None and observation is None:
         raise InputError("a filtered map needs its observation, for the mask and the pixels.")
     drawn = {name: _read_png(name, file) for name, file in (images or {}).items()}
-    names = ", ".join(dict.fromkeys(name for name, _ in compression.rows))
+    names = ", ".join(kinds_of(compression))
+    if compression.tracers:
+        names += f" of {', '.join(compression.tracers)}"
     scope = f"{names} for \N{SCRIPT SMALL L} = {compression.lmin} to {compression.lmax}"
     page = Page(title, f"{scope}. Written by qmlinfer {__version__}.")
 
@@ -80,26 +109,49 @@ def write_report(
         if png := drawn.get(name) or (png_bytes(draw()) if draw else None):
             page.image(png, name.replace("_", " "), _CAPTIONS[name])
 
-    _warnings(page, compression, fit, chain, warnings)
-    _constraints(page, show, fit, chain)
     spectra, label = (fit.spectra, "Best fit") if fit else (compression.fiducial, "Fiducial")
-    points = power.plotted_points(compression if points is None else points)
+    several = len(compression.tracers) > 1
+    if nulls is None and several and not needs_maps(compression):
+        nulls = from_rows(compression, spectra)
+    doubts = [warnings] if isinstance(warnings, str) else list(warnings)
+    _warnings(page, compression, fit, chain, doubts + (nulls.warnings if nulls else []))
+    _constraints(page, show, fit, chain)
+
+    data = compression if points is None else points
+    points = plotted_points(data)
     page.section("Spectrum")
     kind = "correlated" if points.method in ("raw", "deconvolved") else "decorrelated"
     page.text(f"The band powers of each spectrum are {kind} (method: {points.method}).")
-    show("spectrum", lambda: power.spectrum(points, spectra, label=label))
+    # Band powers of fewer sums than maps leave pairs out, which the compression can still give.
+    data = data if needs_maps(compression) else points
+    triangles = [
+        each for each in kinds_of(points) if each[0] == each[1] and len(points.tracers) > 1
+    ]
+    for each in triangles:
+        draw = partial(pairs, data, spectra, components=components, kind=each, label=label)
+        show(f"pairs_{each}", draw)
+    if not triangles or len(points.spectra) <= power.PANELS:
+        show("spectrum", lambda: power.spectrum(points, spectra, label=label))
+    _cmb(page, show, compression, mixing)
+    if nulls:
+        _null_tests(page, nulls)
     _goodness_of_fit(page, compression, points, spectra, fit)
     page.section("Windows and correlations")
     show("windows", lambda: power.windows(points))
     show("correlations", lambda: power.correlations(compression))
 
-    if observation is not None or drawn.keys() & {"maps", "filtered_maps"}:
+    if (
+        observation is not None
+        or cleaned
+        or drawn.keys() & {"maps", "filtered_maps", "cleaned_map"}
+    ):
         page.section("Maps")
     show("maps", partial(sky.maps, observation) if observation else None)
     if observation is None or filtered is None:
         show("filtered_maps", None)
     else:
         show("filtered_maps", partial(sky.filtered_maps, observation, filtered, filtered_noise))
+    show("cleaned_map", partial(sky.cleaned_map, *cleaned) if cleaned else None)
     if fit:
         _rounds(page, show, fit)
     if chain:
@@ -124,7 +176,7 @@ def _warnings(
         if result and result.converged is not None and not result.converged
     ]
     doubts += [*compression.warnings, *(chain.diagnostics.get("warnings", []) if chain else [])]
-    doubts += [more] if isinstance(more, str) else map(str, more)
+    doubts += map(str, more)
     for doubt in dict.fromkeys(doubts):
         page.alert(doubt)
     if not doubts:
@@ -150,6 +202,35 @@ def _constraints(page: Page, show: _Show, fit: Fit | None, chain: Chain | None) 
     show("triangle", lambda: contours.triangle(chain))
 
 
+def _cmb(
+    page: Page,
+    show: _Show,
+    compression: Compression,
+    mixing: Mapping[str, ArrayLike] | None,
+) -> None:
+    """Show the CMB's own spectra, or say why the maps cannot give them."""
+    if mixing is None:
+        show("cmb_spectrum", None)
+        return
+    try:
+        alone = without_foregrounds(compression, mixing)
+    except InputError as error:
+        page.text(f"There are no band powers of the CMB alone: {error}")
+        return
+    show("cmb_spectrum", lambda: power.spectrum(alone, label="The fiducial's CMB"))
+
+
+def _null_tests(page: Page, nulls: NullTests) -> None:
+    page.section("Null tests")
+    page.text(
+        "Each map against what the others predict for it: in standard deviations, with the chance "
+        "of a result as extreme in brackets. One faulty map spoils the tests of the rest too."
+    )
+    header, *rows = nulls.table()
+    page.table([name.capitalize() for name in header], rows)
+    page.text(nulls.verdict())
+
+
 def _goodness_of_fit(
     page: Page, compression: Compression, points: BandPowers, spectra: Spectra, fit: Fit | None
 ) -> None:
@@ -160,8 +241,10 @@ def _goodness_of_fit(
         tests = [("The fiducial", compression.chi2(spectra), compression.dof)]
     if len(points.spectra) > 1:
         residuals, correlation = points.residuals(spectra), points.correlation
-        for name in points.spectra:
-            own = points.spectrum == name
+        kinds = np.array([kind_of(name) for name in points.spectrum])
+        groups = points.spectrum if len(points.spectra) <= power.PANELS else kinds
+        for name in dict.fromkeys(groups):
+            own = groups == name
             white = whitening_matrix(correlation[np.ix_(own, own)]) @ residuals[own]
             tests.append((f"The {name} band powers above", white @ white, len(white)))
     diagnostics = compression.diagnostics
@@ -172,6 +255,9 @@ def _goodness_of_fit(
         for name, chi2, dof in tests
     ]
     page.table(["Test", "χ²", "Degrees of freedom", "Chance of a larger χ²"], rows)
+    if tests[0][2] > 0 and chdtrc(tests[0][2], tests[0][1]) < _POOR:
+        worst = "; ".join(map(str, misfits(compression, spectra)[:3]))
+        page.text(f"The misfit lies most in: {worst or 'no one spectrum or map'}.")
     page.text("The chances assume Gaussian estimates, which those at low multipoles are not.")
 
 

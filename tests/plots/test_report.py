@@ -2,6 +2,7 @@ import base64
 from dataclasses import replace
 from html.parser import HTMLParser
 
+import many
 import pytest
 import skies
 
@@ -85,3 +86,21 @@ def test_a_compression_alone_is_tested_against_its_fiducial(tmp_path):
 def test_bad_images_are_refused(tmp_path, name, message):
     with pytest.raises(qmlinfer.InputError, match=message):
         plots.write_report(tmp_path / "a.html", skies.compression(), images={name: __file__})
+
+
+@pytest.mark.filterwarnings("ignore:.*more variance")
+def test_many_maps_have_their_pairs_their_cmb_and_their_null_tests(tmp_path):
+    maps = many.observations(5, 9, 1)
+    maps["m2"] = maps["m2"].with_maps(1.5 * maps["m2"].maps)
+    plots.write_report(
+        tmp_path / "a.html",
+        qmlinfer.compress(maps, many.spectra(5, 9, 1), lmax=9, bands=2),
+        components=many.components(5, 9, 1),
+        mixing=many.mixing(5),
+        cleaned=(maps["m0"], maps["m1"].maps),
+    )
+    page = Parsed(tmp_path / "a.html")
+    assert ",".join(page.images) == "pairs TT,cmb spectrum,windows,correlations,cleaned map"
+    assert "Null tests" in page.texts
+    text = " ".join(page.texts)
+    assert "the map m2 disagrees" in text and "The misfit lies most in: the map m2" in text

@@ -1,5 +1,7 @@
 import brute
+import brute_many
 import healpy as hp
+import many
 import numpy as np
 import pytest
 import skies
@@ -52,3 +54,20 @@ def test_filtered_maps_have_a_row_for_each_stokes_parameter():
     assert_allclose(images[4].get_array().max(), obs.maps[2].max())
     with pytest.raises(qmlinfer.InputError, match=r"\(3, 192\)"):
         plots.filtered_maps(obs, obs.maps[0])
+
+
+@pytest.mark.parametrize("flip", [(-1, 1), (1, -1)])
+def test_a_car_map_has_north_up_and_east_left_however_it_is_stored(flip):
+    wcs, theta, phi, _ = brute_many.car_grid(6, 10, 2.0, (100, -30), flip)
+    drawn = picture(np.degrees(phi - 100 * theta).reshape(6, 10), wcs=wcs)
+    assert_allclose(np.diff(drawn, axis=0), 200)
+    assert_allclose(np.diff(drawn, axis=1), -2)
+
+
+def test_several_maps_each_have_their_own_pixels():
+    maps = many.observations(2, 5, 2) | {"fine": many.observations(1, 5, 2, nside=8)["m0"]}
+    axes = [ax for ax in plots.maps(maps).axes if ax.images]
+    assert [ax.get_title() for ax in axes][3:5] == ["m1: U [μK]", "fine: Q [μK]"]
+    assert axes[4].images[0].get_array().max() == maps["fine"].maps[0].max()
+    with pytest.raises(qmlinfer.InputError, match="none for m1"):
+        plots.filtered_maps(maps, {"m0": maps["m0"].maps})

@@ -47,10 +47,10 @@ class Interpolated(Likelihood):
         self._rough = rough
         self._span = _Span(self.compression.sky_fields, stack)
         residuals = rough.residuals(_named(exact, nodes))
-        chi2 = np.sum(residuals**2, axis=1)
+        chi2 = -2 * exact(_named(exact, nodes))
         self._least = chi2.min()
-        differences = -2 * exact(_named(exact, nodes)) - chi2
-        self._process = _Process(residuals, differences)
+        differences = chi2 - np.sum(residuals**2, axis=1)
+        self._process = _Process(self._coordinates(nodes, residuals), differences)
         self.error = float(np.sqrt(np.mean((self._process.misses * self._weight(chi2)) ** 2)))
 
     def __call__(self, spectra: Spectra) -> Any:
@@ -70,11 +70,20 @@ class Interpolated(Likelihood):
         residuals = self._rough.residuals(_named(self, points))
         chi2 = np.sum(residuals**2, axis=1)
         known = np.isfinite(chi2)
-        difference, sigma = self._process(np.where(known[:, None], residuals, 0))
+        coordinates = self._coordinates(points, residuals)
+        difference, sigma = self._process(np.where(known[:, None], coordinates, 0))
+        chi2 += difference
         sigma = np.maximum(sigma, TOLERANCE * self._span.distance(points))
         errors = np.where(known, sigma * self._weight(chi2 - 3 * sigma), np.inf)
         possible = _are_skies(self.compression.sky_fields.matrices(points[..., 2:]))
-        return np.where(possible, -(chi2 + difference) / 2, -np.inf), np.where(possible, errors, 0)
+        return np.where(possible, -chi2 / 2, -np.inf), np.where(possible, errors, 0)
+
+    def _coordinates(self, points: Array, residuals: Array) -> Array:
+        """Return the residuals, and the spectra at the multipoles that have no row."""
+        ell = np.arange(self.lmax + 1)
+        unseen = (ell >= 2) & ((ell < self.compression.lmin) | (ell > self.compression.lmax))
+        others = (points / self._span.scale)[..., unseen]
+        return np.hstack([residuals, others.reshape(len(points), -1)])
 
     def _weight(self, chi2: Array) -> Array:
         return np.exp(-np.clip(chi2 - self._least, 0, 400) / 4)
@@ -167,9 +176,9 @@ class _Span:
     def __init__(self, fields: Fields, stack: Array) -> None:
         sigma = np.sqrt(np.einsum("laa->al", fields.matrices(np.abs(stack).max(axis=0))))
         a, b = fields.pairs
-        self._scale = np.maximum(sigma[a] * sigma[b], 1e-30)
+        self.scale = np.maximum(sigma[a] * sigma[b], 1e-30)
         _, lengths, self._basis = np.linalg.svd(self._scaled(stack), full_matrices=False)
-        self._floor = _OUT_OF_SPAN**2 * self._scale.size
+        self._floor = _OUT_OF_SPAN**2 * self.scale.size
         self._variances = (_REACH * lengths) ** 2 + self._floor
 
     def distance(self, points: Array) -> Array:
@@ -180,7 +189,7 @@ class _Span:
         return np.sqrt(np.sum(inside**2 / self._variances, axis=1) + outside / self._floor)
 
     def _scaled(self, points: Array) -> Array:
-        return (points / self._scale).reshape(len(points), -1)
+        return (points / self.scale).reshape(len(points), -1)
 
 
 def _named(likelihood: Likelihood, points: Array) -> dict[str, Array]:
@@ -190,4 +199,4 @@ def _named(likelihood: Likelihood, points: Array) -> dict[str, Array]:
 def _are_skies(cov: Array) -> Array:
     """Tell which covariances, shape (n, l, fields, fields), are positive but for rounding."""
     slack = np.eye(cov.shape[-1]) * (1e-10 * np.abs(cov) + 1e-160)
-    return np.isfinite(cholesky(cov + slack)).all(axis=(1, 2, 3))
+    return np.isfinite(cholesky(cov + slack).sum(axis=(1, 2, 3)))

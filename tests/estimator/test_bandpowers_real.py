@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qmlinfer
+from qmlinfer.theory.microwave.model import SkyModel
 
 # From an independent brute-force calculation, rounded as shown.
 COBE_EDGES = [2, 3, 4, 5, 7, 10, 13, 17, 31]
@@ -93,3 +94,32 @@ def test_wmap_v_cross_w_follows_the_published_spectrum(data_dir, best_fit):
     assert np.sqrt(np.mean(difference**2)) < 0.75
     assert np.abs(difference).max() < 1.5
     assert abs(difference.mean()) < 0.2
+
+
+@pytest.mark.slow
+def test_wmaps_five_bands_give_smicas_band_powers(data_dir, best_fit):
+    mask = hp.read_map(data_dir / "planck/com_mask_cutoff_0.9_nside_128.fits") > 0.5
+
+    def downgraded(sky, rms, add_rms, seed, **more):
+        beam = qmlinfer.gaussian_beam(60, 400)
+        obs = qmlinfer.Observation(
+            sky, mask=mask, noise=qmlinfer.WhiteNoise(rms), beam=beam, **more
+        )
+        return qmlinfer.downgrade(obs, 16, fwhm_arcmin=640, add_rms=add_rms, rng=seed)
+
+    # Cleaning multiplies the noise by four, so add little, and model what WMAP has.
+    maps = {}
+    for band, ghz in {"K": 22.8, "Ka": 33.0, "Q": 40.7, "V": 60.8, "W": 93.5}.items():
+        sky = 1e3 * hp.read_map(data_dir / f"wmap/wmap_band_smth_imap_r7_9yr_{band}_v5.fits")
+        maps[band] = downgraded(sky, 16.0, 0.1, len(maps) + 1, frequency_ghz=ghz)
+    model = SkyModel({n: obs.tracer for n, obs in maps.items()}, ["sync", "freefree", "dust"], "T")
+    params = {"TTsync": 230, "TTfreefree": 800, "TTdust": 36000, "TTbetadust": 1.7}
+    result = qmlinfer.compress(maps, model(best_fit, params, 47), lmax=32, lmax_signal=47)
+    points = qmlinfer.band_powers(result, "deconvolved", mixing=model.mixing(params))
+
+    smica = downgraded(hp.read_map(data_dir / "planck/map_smica_nside_128.fits"), 0.01, 0.3, 0)
+    expected = qmlinfer.band_powers(qmlinfer.compress(smica, best_fit, lmax=47), "deconvolved")
+    difference = (points.values[:28] - expected.values[:28]) / expected.errors[:28]
+    print("WMAP less SMICA, in sigma:", difference.mean(), np.sqrt(np.mean(difference**2)))
+    assert np.sqrt(np.mean(difference**2)) < 0.35
+    assert abs(difference.mean()) < 0.15

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -123,7 +124,12 @@ def _draw_panel(
     centre = placed(np.where(flipped, -values, values))
     x = points.ell[own]
     ax.vlines(x, placed(low), placed(high), color=COLOURS[0], linewidth=0.7)
-    dots = {"color": COLOURS[0], "markersize": 2.4, "markeredgewidth": 0.6, "zorder": 3}
+    dots: dict[str, Any] = {
+        "color": COLOURS[0],
+        "markersize": 2.4,
+        "markeredgewidth": 0.6,
+        "zorder": 3,
+    }
     ax.plot(x[~flipped], centre[~flipped], "o", label="Band powers", **dots)
     ax.plot(x[flipped], centre[flipped], "o", markerfacecolor="w", **dots)
 
@@ -136,7 +142,7 @@ def _draw_panel(
         faintest = min((placed(np.median(np.abs(curve))) for _, _, curve in lines), default=least)
         top = placed(sizes.max()) + 0.3
         bottom = min(np.clip(faintest, least - _DECADES, least) - 0.3, np.floor(top) - 1)
-        ax.set_ylim(bottom, top)
+        ax.set_ylim(float(bottom), float(top))
         ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"$10^{{{round(y)}}}$"))
         ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     else:

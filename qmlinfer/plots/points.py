@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import QMLWarning
-from ..estimator.bandpowers.banding import band_powers
+from ..estimator.bandpowers.banding import band_powers, is_projected
 from ..estimator.bandpowers.grouping import merged, nearest_edges
 from ..estimator.bandpowers.points import BandPowers
 from ..estimator.result import Compression
@@ -40,10 +40,18 @@ def plotted_points(data: Compression | BandPowers, **options: Any) -> BandPowers
         if not np.array_equal(edges, tried):
             rows = merged(data, edges) if small_panels else data  # much the quicker
             with warnings.catch_warnings(action="error", category=QMLWarning), suppress(QMLWarning):
-                return band_powers(rows, edges=edges, **options)
+                points = band_powers(rows, edges=edges, **options)
+                if not _has_wild_windows(points, data):
+                    return points
         tried = edges
-        narrowest *= 2  # a small sky has left the points correlated
+        narrowest *= 2  # a small sky has left the points correlated, or their windows wild
     return band_powers(data, width=count, **options)
+
+
+def _has_wild_windows(points: BandPowers, data: Compression) -> bool:
+    """Tell whether freeing narrow bands of many other spectra has left strong negative lobes."""
+    fragile = len(data.tracers) > 1 or is_projected(data)
+    return fragile and bool(np.quantile(np.abs(points.windows).sum(axis=1), 0.9) > 1.3)
 
 
 def kinds_of(data: Compression | BandPowers) -> list[str]:

@@ -117,22 +117,23 @@ def write_report(
     _warnings(page, compression, fit, chain, doubts + (nulls.warnings if nulls else []))
     _constraints(page, show, fit, chain)
 
-    data = compression if points is None else points
-    points = plotted_points(data)
+    cmb = None
+    if points is not None and compression.tracers and not points.tracers:
+        cmb = points  # they were made with `mixing`
+        points = None
+    points = plotted_points(compression if points is None else points)
     page.section("Spectrum")
     kind = "correlated" if points.method in ("raw", "deconvolved") else "decorrelated"
     page.text(f"The band powers of each spectrum are {kind} (method: {points.method}).")
     # Band powers of fewer sums than maps leave pairs out, which the compression can still give.
-    data = data if needs_maps(compression) else points
-    triangles = [
-        each for each in kinds_of(points) if each[0] == each[1] and len(points.tracers) > 1
-    ]
+    data = compression if needs_maps(compression) else points
+    triangles = [each for each in kinds_of(points) if several and each[0] == each[1]]
     for each in triangles:
         draw = partial(pairs, data, spectra, components=components, kind=each, label=label)
         show(f"pairs_{each}", draw)
     if not triangles or len(points.spectra) <= power.PANELS:
         show("spectrum", lambda: power.spectrum(points, spectra, label=label))
-    _cmb(page, show, compression, mixing)
+    _cmb(page, show, compression, mixing, cmb)
     if nulls:
         _null_tests(page, nulls)
     _goodness_of_fit(page, compression, points, spectra, fit)
@@ -207,17 +208,19 @@ def _cmb(
     show: _Show,
     compression: Compression,
     mixing: Mapping[str, ArrayLike] | None,
+    points: BandPowers | None,
 ) -> None:
     """Show the CMB's own spectra, or say why the maps cannot give them."""
     if mixing is None:
-        show("cmb_spectrum", None)
+        show("cmb_spectrum", None if points is None else partial(power.spectrum, points))
         return
     try:
         alone = without_foregrounds(compression, mixing)
     except InputError as error:
         page.text(f"There are no band powers of the CMB alone: {error}")
         return
-    show("cmb_spectrum", lambda: power.spectrum(alone, label="The fiducial's CMB"))
+    data = plotted_points(compression, mixing=mixing) if points is None else points
+    show("cmb_spectrum", lambda: power.spectrum(data, alone.fiducial, label="The fiducial's CMB"))
 
 
 def _null_tests(page: Page, nulls: NullTests) -> None:

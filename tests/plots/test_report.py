@@ -92,9 +92,11 @@ def test_bad_images_are_refused(tmp_path, name, message):
 def test_many_maps_have_their_pairs_their_cmb_and_their_null_tests(tmp_path):
     maps = many.observations(5, 9, 1)
     maps["m2"] = maps["m2"].with_maps(1.5 * maps["m2"].maps)
+    c = qmlinfer.compress(maps, many.spectra(5, 9, 1), lmax=9, bands=2)
     plots.write_report(
         tmp_path / "a.html",
-        qmlinfer.compress(maps, many.spectra(5, 9, 1), lmax=9, bands=2),
+        c,
+        points=qmlinfer.band_powers(c, "deconvolved", mixing=many.mixing(5)),
         components=many.components(5, 9, 1),
         mixing=many.mixing(5),
         cleaned=(maps["m0"], maps["m1"].maps),

@@ -69,7 +69,7 @@ def band_powers(
     u = _checked_matrix(matrix, method, compression)
     starts = checked_edges(None, 1, compression)
     limits = checked_edges(edges, width, compression)
-    if method not in ("pca", "eigen") and _is_projected(compression):
+    if method not in ("pca", "eigen") and is_projected(compression):
         limits = limits if banded else _resolved_edges(compression)
         compression = merged(compression, limits)
     if mixing is not None:
@@ -134,7 +134,7 @@ def _points(
     )
 
 
-def _is_projected(compression: Compression) -> bool:
+def is_projected(compression: Compression) -> bool:
     """Tell whether the iterative engine has dropped weak modes from the rows of several spectra.
 
     Free power in each row of the other spectra could then mimic any one of them.
@@ -145,13 +145,13 @@ def _is_projected(compression: Compression) -> bool:
 
 
 def _filled_rows(compression: Compression) -> int:
-    return np.count_nonzero(np.diag(compression.covariance) > 1e-290)
+    return int(np.count_nonzero(np.diag(compression.covariance) > 1e-290))
 
 
 def _resolved_edges(compression: Compression) -> Array:
-    """Return edges that make no more bands than the rows have independent modes."""
+    """Return edges that make half as many bands as the rows have independent modes."""
     edges = own_edges(compression)
-    step = int(1.2 * _filled_rows(compression) / compression.dof) + 1
+    step = int(2 * _filled_rows(compression) / compression.dof) + 1
     return np.r_[edges[: max(len(edges) - step, 1) : step], edges[-1]]
 
 

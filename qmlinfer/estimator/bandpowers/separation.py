@@ -60,7 +60,8 @@ def separate(
     scale = dl_factor(compression.ell[rows]) ** (quantity != "C")
     fisher = fisher[np.ix_(rows, rows)] / scale[:, None]
     inverse = None if np.ptp(spectrum[rows]) == 0 else _inverse(fisher)
-    for name in _chosen(compression, patterns[:, spectrum[rows]].any(axis=1), spectra):
+    measured = np.count_nonzero(patterns[:, spectrum[rows]], axis=1) > 0
+    for name in _chosen(compression, measured, spectra):
         shares = patterns[compression.spectra.index(name)]
         own = np.unique(band[rows][shares[spectrum[rows]] != 0])
         combine = (band[rows] == own[:, None]) * shares[spectrum[rows]]

@@ -135,13 +135,13 @@ def _points(
 
 
 def is_projected(compression: Compression) -> bool:
-    """Tell whether the iterative engine has dropped weak modes from the rows of several spectra.
+    """Tell whether the iterative engine has dropped many weak modes from rows of several spectra.
 
     Free power in each row of the other spectra could then mimic any one of them.
     """
     several = len({name for name, _ in compression.rows}) > 1
     iterative = compression.settings.get("engine") == "iterative"
-    return several and iterative and compression.dof < _filled_rows(compression)
+    return several and iterative and compression.dof < 0.95 * _filled_rows(compression)
 
 
 def _filled_rows(compression: Compression) -> int:

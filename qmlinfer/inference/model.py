@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from numbers import Real
@@ -11,14 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._types import Array
+from .._types import Array, Spectra
 from ..errors import InputError
 from ..parallel import Executor
 from ..sky.arrays import as_floats, as_number
 from ..sky.spectra import SPECTRA
 from ..storage import fingerprint
 from ..theory.base import Function, Prediction, RejectedError, Theory, require_finite, require_known
+from ..theory.microwave.instrument import instrument_label
+from ..theory.microwave.model import SkyModel
+from ..theory.microwave.names import as_foregrounds, is_for_sky, parameters_of
 from .accuracy import Accuracy
+from .division import sky_model, sky_parameters
 from .priors import Normal, Prior, Uniform
 
 # A theory that takes longer than this, in seconds a point, goes to the workers and is spared calls.
@@ -37,11 +41,20 @@ class Model:
         For each name, a `Uniform` or `Normal` prior, or a number.
     labels
         LaTeX labels, without dollar signs, where the theory's own will not do.
+    foregrounds
+        Any of "dust", "sync", "freefree" and "sources", and functions. Their parameters, and the
+        instrument's, go among the `params`.
+    nuisance
+        The `params` that only a likelihood of your own uses, and that the theory is not given.
 
     Attributes
     ----------
     names, priors
         The free parameters, in the order of every vector, and their priors.
+    fast, columns
+        The free parameters that cost no call of the theory, and the indices of those that do.
+    sky_names
+        The foreground and instrument parameters, free or fixed.
     reference
         A value for every named parameter, free or fixed.
     accuracy
@@ -57,6 +70,9 @@ class Model:
         theory: Theory | Callable[[dict[str, float]], Any],
         params: Mapping[str, Prior | float],
         labels: Mapping[str, str] | None = None,
+        *,
+        foregrounds: Sequence[str | Callable[..., Any]] = (),
+        nuisance: Collection[str] = (),
     ) -> None:
         if not isinstance(theory, Theory):
             if isinstance(theory, type) or not callable(theory):
@@ -65,16 +81,29 @@ class Model:
         for name in params:
             if not str(name).replace(".", "_").isidentifier():
                 raise InputError(f"{name!r} cannot name a parameter: use letters, digits and _.")
-        theory.check(params)
         self.priors = {name: p for name, p in params.items() if isinstance(p, Prior)}
         self.names = list(self.priors)
+        self.foregrounds = as_foregrounds(foregrounds, {})
+        listed = parameters_of(self.foregrounds, "TEB")
+        usual = {name: each.default for name, each in listed.items()} | dict(theory.defaults)
         self.reference = {
-            name: _reference(name, value, theory.defaults.get(name))
-            for name, value in params.items()
+            name: _reference(name, value, usual.get(name)) for name, value in params.items()
         }
-        self.theory = theory.prepared(self.reference, self.names)
+        nuisance = [nuisance] if isinstance(nuisance, str) else list(nuisance)
+        require_known(nuisance, params, "the model")
+        shared = {name: value for name, value in self.reference.items() if name not in nuisance}
+        self.sky_names = sky_parameters(theory, shared, self.foregrounds)
+        self._withheld = {*self.sky_names, *nuisance}
+        self.fast = [name for name in self.names if name in self._withheld]
+        self.columns = [i for i, name in enumerate(self.names) if name not in self.fast]
+        theory.check(self.for_theory(params))
+        self.theory = theory.prepared(
+            self.for_theory(self.reference), [*self.for_theory(self.priors)]
+        )
         self.accuracy = Accuracy(theory.level) if theory.finest else None
-        self._labels = {**theory.labels, **(labels or {})}
+        self._latest: tuple[Any, dict[bytes, dict[str, Any]]] = (None, {})
+        own = {n: listed[n].label if n in listed else instrument_label(n) for n in self.sky_names}
+        self._labels = {**theory.labels, **own, **(labels or {})}
         self._ranges = {
             name: _range(name, prior, theory.limits.get(name))
             for name, prior in self.priors.items()
@@ -106,14 +135,36 @@ class Model:
             return self
         model = copy.copy(self)
         anchor = {name: accuracy.anchor.get(name, self.reference[name]) for name in self.names}
-        model.theory = self.theory.anchored(accuracy.level, anchor)
+        model.theory = self.theory.anchored(accuracy.level, self.for_theory(anchor))
         model.accuracy = Accuracy(accuracy.level, accuracy.anchor)  # other data, another error
         return model
 
     def allows(self, points: Array) -> Array:
         """Return false for the points, shape (n, ndim), that a plain rule of the theory rejects."""
-        params = self.reference | dict(zip(self.names, points.T, strict=True))
-        return np.broadcast_to(self.theory.allows(params), len(points))
+        return np.broadcast_to(self.theory.allows(self._batch(points)), len(points))
+
+    def for_theory(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """Return those of some parameters that are the theory's."""
+        return {name: value for name, value in params.items() if name not in self._withheld}
+
+    def theory_params(self, point: Array) -> dict[str, float]:
+        """Return what the theory is given at a vector of the free parameters."""
+        return self.for_theory(self.reference | self.params(point))
+
+    def by_name(self, points: Array) -> dict[str, Array]:
+        """Return every parameter, free or fixed, at points of shape (n, ndim)."""
+        fixed = {name: np.full(len(points), value) for name, value in self.reference.items()}
+        return fixed | dict(zip(self.names, points.T, strict=True))
+
+    def sky(self, maps: Any) -> SkyModel:
+        """Return what turns the CMB's spectra into those of these `maps` (see `spectra`)."""
+        return sky_model(maps, self.foregrounds)
+
+    def seen(self, cmb: Spectra, params: Mapping[str, float], maps: Any) -> dict[str, Array]:
+        """Return the spectra of these `maps`, given the CMB's."""
+        values = self.reference | dict(params)
+        own = {name: values[name] for name in self.sky_names}
+        return dict(self.sky(maps)(cmb, own, getattr(maps, "lmax_signal", None)))
 
     def label(self, name: str) -> str:
         """Return the LaTeX label of a free or derived parameter."""
@@ -147,9 +198,21 @@ class Model:
         terms = (prior.log_density(points[..., i]) for i, prior in enumerate(self.priors.values()))
         return sum(terms, np.zeros(points.shape[:-1]))
 
-    def spectra(self, params: Mapping[str, float] | None, lmax: int) -> dict[str, Array]:
-        """Return C_l in uK^2 for l = 0..lmax. Missing `params` take their reference values."""
+    def spectra(
+        self, params: Mapping[str, float] | None, lmax: int, *, maps: Any = None
+    ) -> dict[str, Array]:
+        """Return C_l in uK^2 for l = 0..lmax. Missing `params` take their reference values.
+
+        They are the CMB's, or else those of each pair of `maps`, with the foregrounds and the
+        instrument. That is an estimator, a compression, a likelihood, or observations by name.
+        """
         values = self.reference | _numbers(params)
+        require_known(filter(is_for_sky, values), self.reference, "the model")
+        own = {name: values[name] for name in self.sky_names}
+        cmb = self._cmb(self.for_theory(values), lmax)
+        return cmb if maps is None else dict(self.sky(maps)(cmb, own, int(lmax)))
+
+    def _cmb(self, values: dict[str, float], lmax: int) -> dict[str, Array]:
         if isinstance(self.theory, Function):
             require_known(values, self.reference, "the model")
         self.theory.check(values)
@@ -166,18 +229,27 @@ class Model:
     def predict(self, points: Array, lmax: int, executor: Executor | None = None) -> Prediction:
         """Return the theory at `points`, shape (n, ndim), through the workers if it is slow."""
         points = as_floats(points, "the points")
-        if not self.theory.batched:
+        if self.theory.batched and self.columns:
+            outputs = self.theory.compute(self._batch(points), lmax)
+            return self._split(outputs, np.ones(len(points), dtype=bool))
+        if not self.fast:
             return self.gather(list(self.evaluate(points, lmax, executor)))
-        params = self.reference | dict(zip(self.names, points.T, strict=True))
-        return self._split(self.theory.compute(params, lmax), np.ones(len(points), dtype=bool))
+        # Points that differ only in fast parameters share a call, as do those of the last batch.
+        keys = [point[self.columns].tobytes() for point in points]
+        known = self._latest[1] if self._latest[0] == (self.theory, lmax) else {}
+        new = {key: point for key, point in zip(keys, points, strict=True) if key not in known}
+        results = self.evaluate(np.array([*new.values()]), lmax, executor)
+        known = known | dict(zip(new, results, strict=True))
+        self._latest = ((self.theory, lmax), {key: known[key] for key in keys})
+        return self.gather([known[key] for key in keys])
 
     def evaluate(
         self, points: Array, lmax: int, executor: Executor | None = None
     ) -> Iterator[dict[str, Any]]:
         """Yield the theory's result at each point as it comes in: empty, if it is rejected."""
-        params = [self.reference | self.params(point) for point in points]
+        params = [self.theory_params(point) for point in points]
         if executor and self.slow and len(points) > 1:
-            self.theory.warm_up(self.reference, lmax)
+            self.theory.warm_up(self.for_theory(self.reference), lmax)
         else:
             executor = Executor()
         return executor.map(partial(_attempt, self.theory, lmax), params)
@@ -195,13 +267,24 @@ class Model:
         theory: Any = self.theory.describe()
         if theory is None:
             # A function is known by its values, in single precision to forgive rounding.
-            start = self.vector()
-            low, high = self.bounds
-            away = np.where(high - start > start - low, 0.1, -0.1) * self.widths
-            spectra, derived, _ = self.predict(start + np.outer([0, 0.5, 1], away), lmax)
+            spectra, derived, _ = self.predict(self.probes(), lmax)
             theory = {name: value.astype(np.float32) for name, value in (spectra | derived).items()}
         priors = [(name, asdict(prior)) for name, prior in self.priors.items()]
-        return {"parameters": fingerprint(priors, self.reference), "theory": fingerprint(theory)}
+        found = {"parameters": fingerprint(priors, self.reference), "theory": fingerprint(theory)}
+        if self.foregrounds:
+            params = self.reference | self.params(self.probes()[-1])
+            found["foregrounds"] = fingerprint([each.describe(params) for each in self.foregrounds])
+        return found
+
+    def probes(self) -> Array:
+        """Return three points, at and near the reference, by which to recognise a function."""
+        start = self.vector()
+        low, high = self.bounds
+        away = np.where(high - start > start - low, 0.1, -0.1) * self.widths
+        return start + np.outer([0, 0.5, 1], away)
+
+    def _batch(self, points: Array) -> dict[str, Any]:
+        return self.for_theory(self.reference | dict(zip(self.names, points.T, strict=True)))
 
     def _split(self, outputs: dict[str, Array], valid: Array) -> Prediction:
         for value in outputs.values():

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import Array
-from ..estimator.result import Compression
 from ..parallel import Executor
 from ..sky.arrays import as_floats
 from ..theory.base import Prediction
-from .likelihoods.base import Likelihood, as_likelihood, require_overlap
+from .joint import Joint
 from .model import Model
 
 
@@ -25,7 +24,7 @@ class Posterior:
     Parameters
     ----------
     likelihood
-        A likelihood, or a compression for its chi-squared.
+        A likelihood, a compression for its chi-squared, or a list of them (see `Term`).
     model
         The theory and priors.
     executor
@@ -39,17 +38,19 @@ class Posterior:
 
     def __init__(
         self,
-        likelihood: Likelihood | Compression,
+        likelihood: Any,
         model: Model,
         *,
         executor: Executor | None = None,
     ) -> None:
-        self.likelihood = as_likelihood(likelihood)
+        self.joint = likelihood if isinstance(likelihood, Joint) else Joint(likelihood, model)
+        members = [part.likelihood for part in self.joint.parts]
+        self.likelihood = members[0] if len(members) == 1 else members
         self.model = model
         self.names = model.names
         self.rejected = 0
         self.predict: Callable[[Array], Prediction] = partial(
-            model.predict, lmax=self.likelihood.lmax, executor=executor
+            model.predict, lmax=self.joint.lmax, executor=executor
         )
 
     def __call__(self, points: ArrayLike) -> Any:
@@ -63,8 +64,9 @@ class Posterior:
         inside = np.flatnonzero(np.isfinite(total))
         derived = {}
         if inside.size:
-            prediction = self.predict(points.reshape(len(total), -1)[inside])
-            values = log_likelihood(self.likelihood, prediction)
+            allowed = points.reshape(len(total), -1)[inside]
+            prediction = self.predict(allowed)
+            values = self.joint(allowed, prediction)
             possible = np.isfinite(values)
             self.rejected += int(np.sum(~possible))
             total[inside] += values
@@ -73,14 +75,3 @@ class Posterior:
                 column[inside[possible]] = value[possible]
                 derived[name] = column.reshape(shape)[()]
         return total.reshape(shape)[()], derived
-
-
-def log_likelihood(likelihood: Likelihood, prediction: Prediction) -> Array:
-    """Return ln L at each point of a prediction: -inf if it was rejected, and never NaN."""
-    spectra, _, valid = prediction
-    values = np.full(len(valid), -np.inf)
-    if valid.any():
-        require_overlap(likelihood.compression, spectra)
-        kept = spectra if valid.all() else {name: cl[valid] for name, cl in spectra.items()}
-        values[valid] = likelihood(kept)
-    return np.where(np.isfinite(values), values, -np.inf)

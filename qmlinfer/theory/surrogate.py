@@ -52,16 +52,22 @@ class Surrogate:
         The points, shape (n, ndim), and the true theory there. All must be valid.
     weights
         How much an error at each node matters, shape (n,).
+    columns
+        The parameters on which the theory depends; by default all.
     """
 
-    def __init__(self, nodes: Array, known: Prediction, weights: Array) -> None:
+    def __init__(
+        self, nodes: Array, known: Prediction, weights: Array, columns: list[int] | None = None
+    ) -> None:
+        self._columns = slice(None) if columns in (None, [*range(nodes.shape[1])]) else columns
+        nodes = nodes[:, self._columns]
         count, ndim = nodes.shape
         degrees = [
             d for d in range(_HIGHEST_DEGREE) if _NODES_PER_TERM * terms(ndim, d + 1) <= count
         ]
         self.degree = max(len(degrees), 2)
         self._basis = Basis(nodes, weights, self.degree)
-        self.leverage = Basis(nodes, weights, 2).leverage
+        self._quadratic = Basis(nodes, weights, 2)
         self._spectra = list(known.spectra)
         self._derived = list(known.derived)
         self._length = known.spectra[self._spectra[0]].shape[1]
@@ -85,9 +91,13 @@ class Surrogate:
                 self._logarithmic[better] = logarithmic
                 least[better] = error[better]
 
+    def leverage(self, points: Array) -> Array:
+        """Return how far each point is from the nodes: above 1, the surrogate extrapolates."""
+        return self._quadratic.leverage(points[:, self._columns])
+
     def __call__(self, points: Array) -> Prediction:
         """Return the prediction at points of shape (n, ndim)."""
-        values = self._basis(points) @ self._coefficients
+        values = self._basis(points[:, self._columns]) @ self._coefficients
         # The cap keeps the chi-squared of a wild point finite.
         values = np.where(self._logarithmic, np.exp(values.clip(-100, 100)), values)
         end = len(self._spectra) * self._length

@@ -14,11 +14,11 @@ from ..._types import Array, Spectra
 from ...errors import QMLWarning
 from ...estimator.quadratic import Estimator
 from ...estimator.result import Compression
-from ...sky.simulation import draw_alm, observe
 from ..fitting import rounds
 from ..model import Model
 
 _BATCH_BYTES = 2**28
+_LARGEST_BATCH = 256
 
 
 @dataclass(frozen=True)
@@ -30,40 +30,49 @@ class Skies:
     seed: int
 
     def maps(self, indices: range) -> Any:
-        """Return a stack of maps or, for cross-spectra, a pair of stacks."""
-        maps = np.stack([self._draw(index) for index in indices], axis=1)
-        return maps[0] if self.estimator.cross is None else maps
+        """Return the skies in the form that `Estimator.compress_many` takes."""
+        each_map = zip(*map(self._draw, indices), strict=True)
+        return self.estimator.maps.unstacked([np.stack(skies) for skies in each_map])
 
-    def at_truth(self, count: int) -> Iterator[Compression]:
-        """Yield the compression of each sky with the true spectra as its fiducial."""
-        size = max(_BATCH_BYTES // self.estimator.observation.maps.nbytes, 1)
-        for start in range(0, count, size):
-            maps = self.maps(range(start, min(start + size, count)))
-            yield from self.estimator.compress_many(self.spectra, maps)
+    def batches(self, count: int) -> list[range]:
+        """Return the skies in groups that fit in memory, and do not depend on the workers."""
+        nbytes = sum(obs.maps.nbytes for obs in self.estimator.maps.all)
+        size = int(np.clip(_BATCH_BYTES // nbytes, 1, _LARGEST_BATCH))
+        return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+    def at_truth(self, indices: range) -> list[Compression]:
+        """Return the compression of each sky with the true spectra as its fiducial."""
+        return self.estimator.compress_many(self.spectra, self.maps(indices))
+
+    def y_at_truth(self, indices: range) -> Array:
+        """Return their y alone, shape (skies, rows)."""
+        with _quiet():
+            return np.array([each.y for each in self.at_truth(indices)])
 
     def iterate(
         self,
         model: Model,
         truth: Mapping[str, float],
         select: Mapping[str, Any] | None,
-        task: tuple[int, Compression],
-    ) -> tuple[Compression, bool]:
-        """Return one sky's compression at its own best fit, and whether that converged."""
-        index, first = task
+        first: Compression,
+        task: tuple[int, Array],
+    ) -> Compression:
+        """Return one sky's compression at its own best fit, given its index and `first` y.
+
+        Its diagnostics say whether that converged.
+        """
+        index, y = task
         sky = _OneSky(self.estimator, self.maps(range(index, index + 1)))
         # The sky was drawn from this very theory, so its numerical error biases nothing.
         model = copy.copy(model)
         model.trusted = True
         with _quiet():
-            found = rounds.fit(sky, model, start=truth, compression=first, select=select)
-        return found.compression, found.converged
+            found = rounds.fit(sky, model, start=truth, compression=first.with_y(y), select=select)
+        return found.compression.with_y(found.compression.y, {"converged": found.converged})
 
-    def _draw(self, index: int) -> Array:
+    def _draw(self, index: int) -> list[Array]:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(0, index)))
-        first = self.estimator.observation
-        second = self.estimator.cross
-        alm = draw_alm(self.spectra, first.fields, self.estimator.lmax_signal, rng)
-        return np.array([observe(obs, alm, rng) for obs in (first, second) if obs is not None])
+        return self.estimator.maps.simulate(self.spectra, self.estimator.lmax_signal, rng, None)
 
 
 class _OneSky(Estimator):
@@ -71,11 +80,20 @@ class _OneSky(Estimator):
 
     def __init__(self, estimator: Estimator, maps: Any) -> None:
         vars(self).update(vars(estimator))
+        self._estimator = estimator
         self._maps = maps
 
     def compress(self, fiducial: Spectra, *, directions: Any = None) -> Compression:
-        assert directions is None, "every sky keeps the estimator's own directions"
-        return self.compress_many(fiducial, self._maps)[0]
+        return along(self._estimator, directions).compress_many(fiducial, self._maps)[0]
+
+
+def along(estimator: Estimator, directions: Array | None) -> Estimator:
+    """Return a copy of an estimator whose rows are these sums of its maps."""
+    if directions is None:
+        return estimator
+    other = copy.copy(estimator)
+    other.layout = estimator.layout.along(estimator.maps.directions(directions))
+    return other
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from ..._types import Array, Progress
 from ...errors import ConvergenceError
 from ...estimator.result import Compression
 from ...parallel import Executor
+from ...storage import fingerprint
 from ...theory.base import Prediction, Theory
 from ...theory.surrogate import Surrogate, terms
+from ..ledger import Ledger
 from ..likelihoods.hamimeche_lewis import HamimecheLewis
 from ..model import Model
 from ..sampling.ensembles import draw_within_priors
@@ -47,8 +50,10 @@ class StandIn(Theory):
         rng: np.random.Generator,
         executor: Executor,
         progress: Progress,
+        ledger: Ledger,
     ) -> None:
         self._true = model
+        self._ledger = ledger
         self._metric = HamimecheLewis(compression)
         self._executor = executor
         self._rng = rng
@@ -57,7 +62,7 @@ class StandIn(Theory):
         self.model.theory = self
         self.nodes = np.empty((0, len(centre)))
         self._results: list[dict[str, Any]] = []
-        count = max(2 * terms(len(centre), 2), 12)
+        count = max(2 * terms(len(model.columns), 2), 12)
         for attempt in range(_ROUNDS + 1):
             spreads = (reach**2 * covariance for reach in _REACHES)
             new = np.vstack(
@@ -76,7 +81,8 @@ class StandIn(Theory):
         )
 
     def compute(self, params: Mapping[str, Any], lmax: int) -> dict[str, Any]:
-        points = np.stack([params[name] for name in self._true.names], axis=-1)
+        values = np.broadcast_arrays(*(params.get(name, 0.0) for name in self._true.names))
+        points = np.stack(values, axis=-1)
         rows = points.reshape(-1, points.shape[-1])
         spectra = self.surrogate(rows).spectra
         for cl in spectra.values():
@@ -111,7 +117,8 @@ class StandIn(Theory):
 
     def _add(self, new: Array) -> Prediction:
         self.nodes = np.vstack([self.nodes, new])
-        for result in self._true.evaluate(new, self._metric.lmax, self._executor):
+        compute = partial(self._true.evaluate, lmax=self._metric.lmax, executor=self._executor)
+        for result in self._ledger.each(f"theory-{fingerprint(new)[:16]}", compute, new):
             self._results.append(result)
             self._progress("Building the surrogate", len(self._results), len(self.nodes))
         return self._true.gather(self._results[-len(new) :])
@@ -125,21 +132,28 @@ class StandIn(Theory):
         if not true.valid.any():
             return np.inf
         # Sigma is that of a sky at the point itself: a tail of high power has large errors too.
-        means = self._metric.compression.mean(true.spectra)
+        data = self._metric.compression
         quick = self.surrogate(points).spectra
+
+        def seen(cmb: Mapping[str, Array], i: int) -> dict[str, Array]:
+            one = {name: cl[i] for name, cl in cmb.items()}
+            return self._true.seen(one, self._true.params(points[i]), data)
+
         chi2 = [
-            -2 * self._metric.with_y(means[i])({name: cl[i] for name, cl in quick.items()})
+            -2 * self._metric.with_y(data.mean(seen(true.spectra, i)))(seen(quick, i))
             for i in np.flatnonzero(true.valid)
         ]
         return float(np.sqrt(np.mean(chi2)))
 
     def _train(self) -> None:
         known = self._true.gather(self._results)
-        if (count := known.valid.sum()) < 1.2 * terms(self.nodes.shape[1], 2):
+        if (count := known.valid.sum()) < 1.2 * terms(len(self._true.columns), 2):
             raise ConvergenceError(
                 f"the theory rejects {len(self.nodes) - count} of {len(self.nodes)} points near "
                 "the truth. Keep the priors to where it is defined."
             )
         spectra = {name: cl[known.valid] for name, cl in known.spectra.items()}
         valid = Prediction(spectra, {}, known.valid[known.valid])
-        self.surrogate = Surrogate(self.nodes[known.valid], valid, np.ones(count))
+        self.surrogate = Surrogate(
+            self.nodes[known.valid], valid, np.ones(count), self._true.columns
+        )

@@ -7,23 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array, Progress
+from ..._types import Array, Progress, Spectra, StrPath
 from ...errors import ConvergenceError, InputError, warn
 from ...estimator.quadratic import Estimator
 from ...estimator.result import Compression
 from ...parallel import Executor
 from ...resources import require_memory
-from ...sky.spectra import spectra_of, stack_spectra
-from ...theory.base import Prediction
+from ...sky.spectra import stack_spectra
+from ...storage import fingerprint
+from ..fitting.fiducials import directions_for
 from ..fitting.forecasts import forecast
+from ..joint import skies_of
+from ..ledger import Ledger
 from ..likelihoods.exact import exact_values, require_exact
 from ..likelihoods.kinds import KINDS, compressed_likelihood
 from ..model import Model
-from ..posterior import log_likelihood
 from ..sampling.chain import Chain
+from ..terms import as_terms
 from .coverage import LEVELS, Calibration, Estimates
 from .importance import SharedPoints
-from .skies import Skies
+from .skies import Skies, along
 from .stand_in import StandIn
 
 _EFFECTIVE = 200  # points behind every posterior; the typical one has several times more
@@ -44,6 +47,7 @@ def calibrate(
     select: Mapping[str, Any] | None = None,
     surrogate: bool | None = None,
     max_points: int = 16384,
+    checkpoint: StrPath | None = None,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Calibration:
@@ -75,44 +79,68 @@ def calibrate(
     max_points
         Points are added until each posterior has 200 effective ones; a warning says if so many
         are not enough.
+    checkpoint
+        A folder that keeps finished work, so that the same call does only what remains. Each
+        sky's iterated compression then lies there, and not in memory.
     executor, progress
         Shares out skies and points; is called as ``progress(label, done, total)``.
     """
     kinds = list(dict.fromkeys([likelihoods] if isinstance(likelihoods, str) else likelihoods))
     _check(estimator, kinds, fiducial, seed=seed, skies=skies, max_points=max_points)
     iterated = fiducial == "iterated" and kinds != ["exact"]
-    _require_memory(estimator, kinds, skies, max_points, iterated=iterated)
-    work = _Work(executor or Executor(), progress or (lambda label, done, total: None))
+    terms = as_terms(estimator, select)
+    skies_of(terms, model)
+    _require_memory(estimator, kinds, skies, max_points, held=iterated and checkpoint is None)
     rng = np.random.default_rng(seed)
     centre = model.vector(truth)
     truth = model.params(centre)
     doubts = list[str]()
-    source = Skies(estimator, model.spectra(truth, estimator.lmax_signal), int(seed))
+    spectra = model.spectra(truth, estimator.lmax_signal, maps=estimator)
+    source = Skies(estimator, spectra, int(seed))
+    aimed = Skies(
+        along(estimator, directions_for(estimator, model, truth, terms)), spectra, int(seed)
+    )
 
-    whole = list(work.count("Simulating skies", source.at_truth(skies), skies))
-    chosen = whole[0].select(**select) if select else whole[0]
+    (whole,) = aimed.at_truth(range(1))
+    chosen = whole.select(**select) if select else whole
+    options = {"seed": seed, "skies": skies, "likelihoods": kinds, "fiducial": fiducial}
+    options |= {"truth": truth, "surrogate": surrogate, "max_points": max_points}
+    identity = model.identity(estimator.lmax_signal) if checkpoint else {}
+    identity["experiment"] = fingerprint(chosen.rows, [f"{y:.5g}" for y in chosen.y])
+    ledger = Ledger(checkpoint, "calibration", identity | options)
+    work = _Work(executor or Executor(), progress or (lambda label, done, total: None), ledger)
+    batches = ledger.map("y", aimed.y_at_truth, aimed.batches(skies), work.executor)
+    ys = list(work.count("Simulating skies", (y for batch in batches for y in batch), skies))
     for kind in set(kinds) - {"exact"}:
         compressed_likelihood(kind, chosen)  # refuses a bad selection before the work
     covariance = _typical_covariance(chosen, model, truth, work.executor)
     stand_in = None
-    if model.theory.seconds > _WORTH_A_SURROGATE if surrogate is None else surrogate:
-        stand_in = StandIn(model, whole[0], centre, covariance, rng, work.executor, work.progress)
+    wanted = model.theory.seconds > _WORTH_A_SURROGATE if surrogate is None else surrogate
+    if wanted and model.columns:
+        means = work.executor, work.progress, ledger
+        stand_in = StandIn(model, whole, centre, covariance, rng, *means)
     quick = stand_in.model if stand_in else model
 
+    compressions: Sequence[Compression]
     if iterated:
-        task = partial(source.iterate, quick, truth, select)
-        compressions, settled = zip(
-            *work.map("Fitting skies", task, [*enumerate(whole)]), strict=True
-        )
-        if failures := settled.count(False):
+        task = partial(source.iterate, quick, truth, select, whole)
+        fitted = ledger.map("sky", task, [*enumerate(ys)], work.executor)
+        kept = []
+        failures = 0
+        for each in work.count("Fitting skies", fitted, skies):
+            failures += not each.diagnostics["converged"]
+            if checkpoint is None:
+                kept.append(each)
+        compressions = kept or ledger.shelf("sky", skies)
+        if failures:
             doubts.append(
                 f"the fit did not converge for {failures} of {skies} skies, which keep their last "
                 "fiducial. Real runs may do the same: fix the parameters that are hardly measured."
             )
     else:
-        rows = [whole[0].rows.index(row) for row in chosen.rows]
+        rows = [whole.rows.index(row) for row in chosen.rows]
         _ = chosen.whitener  # computed now, it is shared by all the skies
-        compressions = tuple(chosen.with_y(each.y[rows]) for each in whole)
+        compressions = tuple(chosen.with_y(y[rows]) for y in ys)
 
     evaluate = partial(_log_likelihoods, kinds, source, compressions, work)
     for extensions in range(_EXTENSIONS + 1):
@@ -141,7 +169,7 @@ def calibrate(
         labels={name: model.label(name) for name in model.names},
         estimates=dict(zip(kinds, _estimates(shared, model, len(kinds)), strict=True)),
         settings=settings,
-        warnings=[*whole[0].warnings, *doubts],
+        warnings=[*whole.warnings, *doubts],
     )
 
 
@@ -149,6 +177,7 @@ def calibrate(
 class _Work:
     executor: Executor
     progress: Progress
+    ledger: Ledger
 
     def map(self, label: str, function: Any, items: Sequence[Any]) -> list[Any]:
         return list(self.count(label, self.executor.map(function, items), len(items)))
@@ -184,14 +213,17 @@ def _check(estimator: Estimator, kinds: list[str], fiducial: str, **counts: int)
 
 
 def _require_memory(
-    estimator: Estimator, kinds: list[str], skies: int, max_points: int, *, iterated: bool
+    estimator: Estimator, kinds: list[str], skies: int, max_points: int, *, held: bool
 ) -> None:
     weights = 32 * len(kinds) * skies * max_points
-    maps = 4 * skies * estimator.observation.maps.nbytes * ("exact" in kinds)
-    rows = len(spectra_of(estimator.observation.fields)) * estimator.lmax_signal
-    matrices = 32 * rows**2 * (skies if iterated else 1)
+    maps = 4 * skies * sum(obs.maps.nbytes for obs in estimator.maps.all) * ("exact" in kinds)
+    rows = estimator.layout.size
+    columns = len(estimator.layout.sky.spectra) * estimator.lmax_signal
+    matrices = 16 * rows * (rows + columns) * (skies if held else 1)
     require_memory(
-        weights + maps + matrices, f"calibrating {skies} skies", "Use fewer skies or max_points."
+        weights + maps + matrices,
+        f"calibrating {skies} skies",
+        "Use fewer skies or max_points, or give a checkpoint.",
     )
 
 
@@ -213,27 +245,37 @@ def _log_likelihoods(
     points: Array,
 ) -> Array:
     """Return ln L with shape (kinds * skies, points)."""
-    prediction = model.predict(points, source.estimator.lmax_signal, work.executor)
-    values = np.full((len(kinds), len(compressions), len(points)), -np.inf)
-    for kind, block in zip(kinds, values, strict=True):
-        label = f"Posteriors ({kind})"
-        if kind != "exact":
-            task = partial(_one_sky, kind, compressions, prediction)
-            block[:] = work.map(label, task, range(len(compressions)))
-        elif prediction.valid.any():
-            names = compressions[0].spectra
-            lmax = source.estimator.lmax_signal
-            stacked = stack_spectra(prediction.spectra, names, lmax)[prediction.valid]
-            chunks = np.array_split(stacked, -(-len(stacked) // _CHUNK))
-            exact = partial(exact_values, source.estimator, source.maps(range(len(compressions))))
-            block[:, prediction.valid] = np.vstack(work.map(label, exact, chunks)).T
-    return values.reshape(-1, len(points))
+    lmax = source.estimator.lmax_signal
+    sky = model.sky(source.estimator)
+
+    def block_of(some: Array) -> Array:
+        cmb, _, valid = model.predict(some, lmax, work.executor)
+        values = np.full((len(kinds), len(compressions), len(some)), -np.inf)
+        if not valid.any():
+            return values
+        params = model.by_name(some[valid])
+        cmb = {name: cl[valid] for name, cl in cmb.items()}
+        spectra = sky(cmb, {name: params[name] for name in model.sky_names}, lmax)
+        for kind, block in zip(kinds, values, strict=True):
+            label = f"Posteriors ({kind})"
+            if kind != "exact":
+                task = partial(_one_sky, kind, compressions, spectra)
+                block[:, valid] = work.map(label, task, range(len(compressions)))
+            else:
+                stacked = stack_spectra(spectra, source.estimator.layout.sky.spectra, lmax)
+                chunks = np.array_split(stacked, -(-len(stacked) // _CHUNK))
+                maps = source.maps(range(len(compressions)))
+                exact = partial(exact_values, source.estimator, maps)
+                block[:, valid] = np.vstack(work.map(label, exact, chunks)).T
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    # A surrogate that has been extended gives other values at the same points.
+    key = fingerprint(points, getattr(model.theory, "nodes", None))[:16]
+    return work.ledger.kept(f"posteriors-{key}", lambda: block_of(points)).reshape(-1, len(points))
 
 
-def _one_sky(
-    kind: str, compressions: Sequence[Compression], prediction: Prediction, index: int
-) -> Array:
-    return log_likelihood(compressed_likelihood(kind, compressions[index]), prediction)
+def _one_sky(kind: str, compressions: Sequence[Compression], spectra: Spectra, index: int) -> Array:
+    return compressed_likelihood(kind, compressions[index])(spectra)
 
 
 def _coarseness(shared: SharedPoints, kinds: list[str]) -> list[str]:

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,11 @@ from ..._types import Array
 from ...errors import InputError
 from ...parallel import Executor
 from ...sky.spectra import SPECTRA, stack_spectra
-from ..likelihoods.base import ChiSquared, require_overlap
+from ...theory.base import Theory
+from ..joint import Joint
 from ..model import Model
 from .covariance import parameter_covariance, prior_terms
+from .objective import Objective
 from .rejections import cause
 
 logger = logging.getLogger(__name__)
@@ -55,18 +57,19 @@ class Linearised(NamedTuple):
 
     Attributes
     ----------
-    spectra, slopes
-        The spectra, and their derivatives along a first axis of length ndim.
-    jacobian
-        The derivatives of the whitened mean of y, shape (dof, ndim).
+    state, slopes
+        The state (see `Derivatives`), and its derivatives along a first axis of length ndim.
+    residuals, jacobian
+        The whitened residuals, and the derivatives of the whitened mean, shape (dof, ndim).
     steps, noise
         The step in each parameter, and the theory's noise in sigma if any step had to allow for it.
     blurred
         The parameters whose derivatives are noisy at every step.
     """
 
-    spectra: Array
+    state: Array
     slopes: Array
+    residuals: Array
     jacobian: Array
     steps: Array
     noise: float
@@ -74,7 +77,9 @@ class Linearised(NamedTuple):
 
 
 class Derivatives:
-    """A model's spectra as arrays of shape (6, lmax + 1). No point is computed twice.
+    """A model's states: vectors of the six spectra, the derived parameters and the free ones.
+
+    The theory is computed once for each value of its own parameters.
 
     Attributes
     ----------
@@ -87,35 +92,58 @@ class Derivatives:
         self.lmax = lmax
         self.executor = executor
         self.names: list[str] = []
+        self._derived: list[str] = []
         self._known: dict[bytes, Array | None] = {}
 
     def values(self, points: Iterable[Array]) -> list[Array | None]:
-        """Return the spectra at each point, or None where the theory rejects it."""
-        points = list(points)
-        if new := {p.tobytes(): p for p in points if p.tobytes() not in self._known}:
+        """Return the state at each point, or None where the theory rejects it."""
+        keyed = [(point[self.model.columns].tobytes(), point) for point in points]
+        if new := {key: point for key, point in keyed if key not in self._known}:
             wanted = np.array(list(new.values()))
-            spectra, _, valid = self.model.predict(wanted, self.lmax, self.executor)
+            spectra, derived, valid = self.model.predict(wanted, self.lmax, self.executor)
             self.names = self.names or list(spectra)
-            stacked = stack_spectra(spectra, SPECTRA, self.lmax)
-            self._known.update({key: stacked[i] if valid[i] else None for i, key in enumerate(new)})
-        return [self._known[point.tobytes()] for point in points]
+            self._derived = self._derived or list(derived)
+            outputs = spectra | derived
+            for i, key in enumerate(new):
+                result = {name: value[i] for name, value in outputs.items()}
+                self._known[key] = self._outputs(result) if valid[i] else None
+        found = ((self._known[key], point) for key, point in keyed)
+        return [None if each is None else np.concatenate([each, point]) for each, point in found]
 
     def value(self, point: Array) -> Array:
-        """Return the spectra at a point that the theory must not reject."""
+        """Return the state at a point that the theory must not reject."""
         if (stacked := self.values([point])[0]) is None:
             self.model.spectra(self.model.params(point), self.lmax)  # raises, with the reason
             raise InputError(f"the theory sometimes rejects {self.model.params(point)}.")
         return stacked
 
-    def spectra(self, stacked: Array) -> dict[str, Array]:
-        """Return an array of shape (..., 6, lmax + 1) as named spectra."""
-        return {name: stacked[..., SPECTRA.index(name), :] for name in self.names}
+    def pack(self, result: Mapping[str, Any], point: Array) -> Array:
+        """Return a result of the theory as a state. What it lacks is zero."""
+        return np.concatenate([self._outputs(result), point])
 
-    def whiten(self, likelihood: ChiSquared, stacked: Array) -> Array:
-        """Return the whitened mean of y for spectra, or a change in them: shape (dof, ...)."""
-        return likelihood.design @ likelihood.compression.vector(self.spectra(stacked)).T
+    def _outputs(self, result: Mapping[str, Any]) -> Array:
+        spectra = {name: result[name] for name in self.names if name in result}
+        derived = [result.get(name, 0.0) for name in self._derived]
+        return np.concatenate([stack_spectra(spectra, SPECTRA, self.lmax).ravel(), derived])
 
-    def at(self, point: Array, likelihood: ChiSquared, *, rough: bool = False) -> Linearised:
+    def spectra(self, states: Array) -> dict[str, Array]:
+        """Return the named spectra in states of shape (..., size)."""
+        length = self.lmax + 1
+        starts = {name: SPECTRA.index(name) * length for name in self.names}
+        return {name: states[..., start : start + length] for name, start in starts.items()}
+
+    def unpack(self, states: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Return the spectra and all the parameters in states of shape (n, size)."""
+        ndim = len(self.model.names)
+        derived = states[:, len(SPECTRA) * (self.lmax + 1) : -ndim].T
+        params = self.model.by_name(states[:, -ndim:])
+        return self.spectra(states), params | dict(zip(self._derived, derived, strict=True))
+
+    def objective(self, joint: Joint) -> Objective:
+        """Return some likelihoods as a function of the state."""
+        return Objective(joint, self.unpack)
+
+    def at(self, point: Array, objective: Objective, *, rough: bool = False) -> Linearised:
         """Return the spectra and their derivatives, with steps that stand above the theory's noise.
 
         They are of second order, also at a prior's edge; if `rough`, of first at half the cost.
@@ -123,57 +151,62 @@ class Derivatives:
         model = self.model
         low, high = model.bounds
         usual = map(model.theory.step, model.names, point, model.widths)
-        steps = np.minimum(list(usual), (high - low) / 5)
+        steps = np.array(list(usual))
+        for i in map(model.names.index, model.fast):
+            steps[i] = Theory.step(model.theory, model.names[i], point[i], model.widths[i])
+        steps = np.minimum(steps, (high - low) / 5)
         stencils = {i: Stencil(step, 1 if rough else 2) for i, step in enumerate(steps)}
         found = self._differences(point, stencils)
-        require_overlap(likelihood.compression, self.spectra(self.value(point)))
-        blurred = [] if rough else self._outgrow_noise(point, likelihood, found)
+        state = self.value(point)
+        objective.require_possible(state)
+        blurred = [] if rough else self._outgrow_noise(point, objective, found)
 
         slopes = np.array([each.slope for each in found.values()])
         used = np.array([each.stencil.step for each in found.values()])
         noisy = [i for i in found if used[i] > steps[i] or i in blurred]
-        noise = max((self._size(likelihood, found[i].ripple) for i in noisy), default=0.0)
+        noise = max((objective.size(state, found[i].ripple) for i in noisy), default=0.0)
         for i in noisy:
             logger.debug("The theory's noise needs a step of %.2g in %s", used[i], model.names[i])
-        jacobian = self.whiten(likelihood, slopes)
+        residuals, jacobian = objective.linearised(state, slopes, used)
         names = [model.names[i] for i in blurred]
-        return Linearised(self.value(point), slopes, jacobian, used, noise, names)
+        return Linearised(state, slopes, residuals, jacobian, used, noise, names)
 
     def _outgrow_noise(
-        self, point: Array, likelihood: ChiSquared, found: dict[int, Difference]
+        self, point: Array, objective: Objective, found: dict[int, Difference]
     ) -> list[int]:
         """Better the differences `found` until noise matters in none; return any where it does."""
         model = self.model
         low, high = model.bounds
         longest = np.minimum(model.widths, (high - low) / 5)
         weights = prior_terms(model, point)[1]
+        state = self.value(point)
+
+        def slope_noise(difference: Difference) -> float:
+            """Return the most noise there can be in a slope, in sigma for a unit parameter."""
+            if not difference.slope[: -len(point)].any():  # the step may be lost in rounding
+                return np.inf
+            return objective.size(state, difference.ripple) * difference.gain
+
         while True:
             # Noise makes the errors look small, so they are worked out afresh each time.
-            jacobian = self.whiten(likelihood, np.array([each.slope for each in found.values()]))
+            slopes = np.array([each.slope for each in found.values()])
+            steps = np.array([each.stencil.step for each in found.values()])
+            jacobian = objective.linearised(state, slopes, steps)[1]
             sigma = np.sqrt(np.diag(parameter_covariance(jacobian, weights)))
             sigma = np.minimum(sigma, model.widths)
-            noise = {i: self._slope_noise(likelihood, each) for i, each in found.items()}
-            excess = {i: noise[i] * sigma[i] / _NOISE for i in found}
-            wanted = {i: _next_stencil(found[i].stencil, excess[i], longest[i]) for i in found}
+            noise = {i: slope_noise(found[i]) for i in model.columns}
+            excess = {i: noise[i] * sigma[i] / _NOISE for i in noise}
+            wanted = {i: _next_stencil(found[i].stencil, excess[i], longest[i]) for i in noise}
             wanted = {i: new for i, new in wanted.items() if new != found[i].stencil}
             if not wanted:
-                return [i for i in found if 2 < excess[i] < np.inf]
+                return [i for i in excess if 2 < excess[i] < np.inf]
             for i, new in self._differences(point, wanted).items():
                 # A longer step tames noise, but only shows more of a true curve.
-                tamed = self._slope_noise(likelihood, new) <= 0.8 * noise[i]
+                tamed = slope_noise(new) <= 0.8 * noise[i]
                 if tamed or new.stencil.step == found[i].stencil.step:
                     found[i] = new
                 else:
                     longest[i] = new.stencil.step / 2
-
-    def _slope_noise(self, likelihood: ChiSquared, difference: Difference) -> float:
-        """Return the most noise there can be in a slope, in sigma for a unit of the parameter."""
-        if not difference.slope.any():  # the step may be lost in the theory's rounding
-            return np.inf
-        return self._size(likelihood, difference.ripple) * difference.gain
-
-    def _size(self, likelihood: ChiSquared, change: Array) -> float:
-        return float(np.linalg.norm(self.whiten(likelihood, change)))
 
     def _differences(self, point: Array, stencils: Mapping[int, Stencil]) -> dict[int, Difference]:
         """Return the difference in each parameter that has a stencil, by its index."""

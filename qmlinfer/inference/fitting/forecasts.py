@@ -1,21 +1,23 @@
 """Parameter errors without data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..._types import Array
 from ...errors import warn
-from ...estimator.quadratic import Estimator
-from ...estimator.result import Compression
 from ...parallel import Executor
+from ..joint import Joint, skies_of
 from ..likelihoods.base import ChiSquared
 from ..model import Model
 from ..records import Limits, as_table, with_error
+from ..terms import Term, as_terms, estimators_of, with_compressions
 from .covariance import parameter_covariance, prior_terms
 from .derivatives import Derivatives, noise_doubts
+from .diagnosis import degeneracies
+from .fiducials import compress_along, directions_for
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,7 +63,7 @@ class Forecast:
 
 
 def forecast(
-    data: Compression | Estimator,
+    data: Any,
     model: Model,
     *,
     at: Mapping[str, float] | None = None,
@@ -77,7 +79,8 @@ def forecast(
     ----------
     data
         A compression whose fiducial is the sky to assume, or an estimator, which is then
-        compressed at the theory. F is response^T covariance^-1 response.
+        compressed at the theory. F is response^T covariance^-1 response. In a list (see `Term`),
+        published band powers and functions add their curvature at the true parameters.
     model
         The theory and priors.
     at
@@ -88,12 +91,19 @@ def forecast(
         Shares out the calls of a slow theory.
     """
     point = model.vector(at)
-    source = Derivatives(model, data.lmax_signal, executor)
-    if isinstance(data, Estimator):
-        data = data.compress(source.spectra(source.value(point)))
-    local = source.at(point, ChiSquared(data.select(**select) if select else data))
+    params = model.params(point)
+    terms = as_terms(data, select)
+    skies_of(terms, model)  # refuses a misplaced parameter before the work
+    source = Derivatives(model, max(term.reach for term in terms), executor)
+    cmb = source.spectra(source.value(point))
+    made = [
+        compress_along(each, model.seen(cmb, params, each), directions_for(each, model, at, terms))
+        for each in estimators_of(terms)
+    ]
+    joint = Joint(with_compressions(terms, made), model, choose=_expected, forecast=True)
+    local = source.at(point, source.objective(joint))
     jacobian = local.jacobian
-    for doubt in noise_doubts(local.blurred):
+    for doubt in [*noise_doubts(local.blurred), *degeneracies(model, point, jacobian)]:
         warn(doubt)
     result = Forecast(
         names=model.names,
@@ -111,3 +121,11 @@ def forecast(
                 "it is degenerate with. Fix it, or give it a Gaussian prior."
             )
     return result
+
+
+def _expected(term: Term) -> Any:
+    """Return a likelihood with the term's Fisher matrix, and that no map's values can change."""
+    if term.chosen is None:
+        return term.likelihood()
+    simulated = term.chosen.settings.get("simulations")
+    return ChiSquared(replace(term.chosen, settings={}) if simulated else term.chosen)

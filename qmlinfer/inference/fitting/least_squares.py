@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from ..._types import Array
-from ..likelihoods.base import ChiSquared
+from ..joint import Joint
 from .covariance import prior_terms
 from .derivatives import Derivatives
 
@@ -17,19 +17,20 @@ _FIRST_RADIUS = 4.0  # of the trust region, in the priors' widths
 class Minimum(NamedTuple):
     """The best `point`, reached by a last small linear step from the `anchor`.
 
+    `state` is the theory there (see `Derivatives`).
     `jacobian`, shape (dof, ndim), holds the derivatives of the whitened mean of y. Those in the
     `blurred` parameters are spoilt by the theory's noise.
     """
 
     point: Array
     anchor: Array
-    spectra: dict[str, Array]
+    state: Array
     jacobian: Array
     converged: bool
     blurred: list[str]
 
 
-def minimise(likelihood: ChiSquared, source: Derivatives, start: Array, *, far: bool) -> Minimum:
+def minimise(joint: Joint, source: Derivatives, start: Array, *, far: bool) -> Minimum:
     """Minimise chi^2 plus the Gaussian priors' terms, in a box-shaped trust region.
 
     chi^2 is minus twice the exponent of Tegmark 1997, equation 54. Once whitened it is a sum of
@@ -39,10 +40,11 @@ def minimise(likelihood: ChiSquared, source: Derivatives, start: Array, *, far: 
     """
     model = source.model
     low, high = model.bounds
+    objective = source.objective(joint)
 
-    def residuals(point: Array, stacked: Array) -> Array:
-        misfit = likelihood.data - source.whiten(likelihood, stacked)
-        return np.r_[misfit, prior_terms(model, point)[0]]
+    def cost(point: Array, state: Array) -> float:
+        residuals = np.r_[objective.residuals(state), prior_terms(model, point)[0]]
+        return float(residuals @ residuals + objective.penalty(state[None])[0])
 
     def advance(point: Array, design: Array, residual: Array, reach: Array) -> Array:
         """Return the minimum of the linear problem within `reach` of the point."""
@@ -55,9 +57,9 @@ def minimise(likelihood: ChiSquared, source: Derivatives, start: Array, *, far: 
     radius = _FIRST_RADIUS
     rough = far and model.slow
     for steps_left in reversed(range(_MOST_STEPS)):
-        local = source.at(point, likelihood, rough=rough)
+        local = source.at(point, objective, rough=rough)
         design = np.vstack([local.jacobian, np.diag(prior_terms(model, point)[1])])
-        residual = residuals(point, local.spectra)
+        residual = np.r_[local.residuals, prior_terms(model, point)[0]]
         target = advance(point, design, residual, np.full(len(point), np.inf))
         distance = np.linalg.norm(design @ (target - point))  # in sigma
         # Noise of n sigma in the theory is about 3 n in a difference of chi^2, and hides any
@@ -80,7 +82,7 @@ def minimise(likelihood: ChiSquared, source: Derivatives, start: Array, *, far: 
             if np.linalg.norm(change) < enough / 10:
                 break
             if (values := source.values([trial])[0]) is not None:
-                fall = residual @ residual - np.sum(residuals(trial, values) ** 2)
+                fall = np.nan_to_num(cost(point, local.state) - cost(trial, values), neginf=-1)
                 gain = fall / max(change @ (2 * residual - change), 1e-300)
             length = np.max(np.abs(trial - point) / model.widths)
             radius = length / 3 if gain < 0.25 else max(radius, 2 * length * (gain > 0.7))
@@ -94,8 +96,8 @@ def minimise(likelihood: ChiSquared, source: Derivatives, start: Array, *, far: 
             break  # what is left is hidden by the theory's numerical noise, or forbidden by it
 
     best = target if arrived else point
-    spectra = source.spectra(local.spectra + np.tensordot(best - point, local.slopes, 1))
+    state = local.state + (best - point) @ local.slopes
     # If short steps gain nothing the slope is nil, however far a flat direction seems to lead.
     near = advance(point, design, residual, 0.1 * model.widths) - point
     converged = bool(arrived or np.linalg.norm(design @ near) < 0.3)
-    return Minimum(best, point, spectra, local.jacobian, converged, local.blurred)
+    return Minimum(best, point, state, local.jacobian, converged, local.blurred)

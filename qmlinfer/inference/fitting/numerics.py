@@ -2,12 +2,14 @@
 
 import logging
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from ..._types import Array
+from ..._types import Array, Spectra
 from ...sky.spectra import SPECTRA, stack_spectra
 from ..accuracy import Accuracy
+from ..joint import Joint
 from ..likelihoods.base import ChiSquared
 from ..model import Model
 from .covariance import prior_terms
@@ -21,7 +23,7 @@ _NEAR = 2.0  # sigma: within this of its anchor, a theory is as accurate as ther
 
 
 def choose_accuracy(
-    likelihood: ChiSquared,
+    joint: Joint,
     source: Derivatives,
     found: Minimum,
     current: Accuracy,
@@ -37,17 +39,20 @@ def choose_accuracy(
     theory = model.theory
     lmax = source.lmax
     point = found.anchor
-    params = model.reference | model.params(point)
-    stacked = source.value(point)
+    params = model.theory_params(point)
+    state = source.value(point)
+    objective = source.objective(joint)
     design = np.vstack([found.jacobian, np.diag(prior_terms(model, point)[1])])
+
+    def size(error: Spectra) -> float:
+        return objective.size(state, source.pack(error, np.zeros_like(point)))
 
     def bound(level: int, *, anchored: bool) -> float:
         fractions = theory.error_bound(level, lmax, anchored=anchored)
-        return _feared(likelihood, stacked, fractions)
+        return _feared(size, source.spectra(state), lmax, fractions)
 
     def whitened(result: dict[str, Array]) -> Array:
-        spectra = {name: result[name] for name in source.names}
-        return source.whiten(likelihood, stack_spectra(spectra, SPECTRA, lmax))
+        return objective.residuals(source.pack(result, point))
 
     if current.error is not None and current.anchor:
         offset = point - np.array([current.anchor[name] for name in model.names])
@@ -68,11 +73,11 @@ def choose_accuracy(
         floor = min(bound(level, anchored=True), _bias(design, finer - yardstick))
         yardstick = finer
 
-    error = math.hypot(floor, np.linalg.norm(source.whiten(likelihood, stacked) - yardstick))
+    error = math.hypot(floor, np.linalg.norm(objective.residuals(state) - yardstick))
     if error < GOAL or keep:
         return Accuracy(current.level, current.anchor, error)
     anchor = model.params(point)
-    better = whitened(theory.anchored(level, anchor).compute(params, lmax))
+    better = whitened(theory.anchored(level, model.for_theory(anchor)).compute(params, lmax))
     return Accuracy(level, anchor, math.hypot(floor, np.linalg.norm(better - yardstick)))
 
 
@@ -91,19 +96,22 @@ def accuracy_doubts(source: Derivatives, accuracy: Accuracy | None) -> list[str]
 def feared_error(likelihood: ChiSquared, model: Model) -> float:
     """Return the error in sigma that the theory admits to anywhere, without calling it."""
     theory = model.theory
-    fiducial = stack_spectra(likelihood.compression.fiducial, SPECTRA, likelihood.lmax)
+    compression = likelihood.compression
+
+    def size(error: Spectra) -> float:
+        return float(np.linalg.norm(likelihood.design @ compression.vector(error)))
+
     fractions = theory.error_bound(theory.level, likelihood.lmax, anchored=False)
-    return _feared(likelihood, fiducial, fractions)
+    return _feared(size, compression.fiducial, likelihood.lmax, fractions)
 
 
-def _feared(likelihood: ChiSquared, stacked: Array, fractions: dict[str, Array]) -> float:
-    """Return the size in sigma of these fractional errors, independent between spectra."""
-    power = dict(zip(SPECTRA, np.abs(stacked), strict=True))
+def _feared(size: Callable[[Spectra], float], cmb: Spectra, lmax: int, fractions: Spectra) -> float:
+    """Return the `size` in sigma of these fractional errors, independent between spectra."""
+    power = dict(zip(SPECTRA, np.abs(stack_spectra(cmb, SPECTRA, lmax)), strict=True))
     sizes = []
     for name, fraction in fractions.items():
         scale = np.sqrt(power[2 * name[0]] * power[2 * name[1]])  # for TE, sqrt(TT EE)
-        error = {name: fraction * scale}
-        sizes.append(np.linalg.norm(likelihood.design @ likelihood.compression.vector(error)))
+        sizes.append(size({name: fraction * scale}))
     return math.hypot(*sizes)
 
 

@@ -20,7 +20,7 @@ def cause(model: Model, point: Array, lmax: int) -> str | None:
     try:
         # Nobody asked for this point, so whatever happens there must not end the run.
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            model.theory.screen(model.reference | model.params(point), lmax)
+            model.theory.screen(model.theory_params(point), lmax)
     except RejectedError as error:
         return str(error)
     except Exception as error:
@@ -30,6 +30,8 @@ def cause(model: Model, point: Array, lmax: int) -> str | None:
 
 def rejected_regions(model: Model, centre: Array, covariance: Array, lmax: int) -> list[str]:
     """Return a message for each cause that rejects much of the priors, or of a fit's Gaussian."""
+    if not model.columns:
+        return []
     spread = within_priors(model, covariance)
     count = model.theory.screenings
     of_priors, of_fit = _survey(model, centre, spread, lmax, count)

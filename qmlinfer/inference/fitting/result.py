@@ -12,6 +12,7 @@ from ...estimator.result import Compression
 from ...storage import write_text
 from ..accuracy import Accuracy, stored_accuracy
 from ..records import as_table, limits_from_json, limits_to_json, read_json, with_error
+from ..terms import Term, estimators_of
 
 FORMAT_VERSION = 2
 
@@ -30,6 +31,21 @@ class Round:
     anchor: list[float]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Score:
+    """How one likelihood of a list fares at the best fit.
+
+    `dof` counts its data, with nothing taken off for the parameters. A function has none, and its
+    `chi2` is -2 ln L. `drift` is as for a `Round`, if it is a chi-squared.
+    """
+
+    name: str
+    kind: str
+    chi2: float
+    dof: int | None
+    drift: float = 0.0
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
     """The best-fitting parameters and their Fisher errors.
@@ -45,13 +61,19 @@ class Fit:
     rounds
         Each round's `best_fit`, `chi2` and `drift`.
     spectra
-        The best fit's C_l.
+        The best fit's C_l: the CMB's under plain names, and those of the first likelihood's pairs
+        of maps, where they differ.
+    terms
+        Each likelihood's `name`, `kind`, `chi2` and `dof`.
+    likelihoods
+        The list that was fitted, with each estimator's last compression: give it to `sample`.
     modes
         Roughly how many modes of the sky lie behind each parameter.
     labels, ranges
         The LaTeX label and the prior's limits of each parameter.
     compression, unselected
-        The last compression: the rows that were fitted, and all of them. A file holds neither.
+        The last compression of the first estimator, or else the first that was given: the rows
+        that were fitted, and all of them. A file holds neither, nor the `likelihoods`.
     identity
         Digests of what was fitted.
     accuracy
@@ -71,6 +93,8 @@ class Fit:
     identity: dict[str, str]
     accuracy: Accuracy | None = None
     doubts: list[str] = field(default_factory=list)
+    terms: list[Score] = field(default_factory=list)
+    likelihoods: list[Term] = field(default_factory=list)
     compression: Compression = field(default=None)  # type: ignore[assignment]
     unselected: Compression = field(default=None)  # type: ignore[assignment]
 
@@ -81,6 +105,12 @@ class Fit:
     @property
     def best_fit(self) -> dict[str, float]:
         return self.rounds[-1].best_fit
+
+    @property
+    def compressions(self) -> list[Compression]:
+        """Each estimator's last compression, with all its rows."""
+        made = {term.estimator: term.whole for term in self.likelihoods if term.whole}
+        return [made[each] for each in estimators_of(self.likelihoods)]
 
     @property
     def names(self) -> list[str]:
@@ -107,6 +137,9 @@ class Fit:
         footer = f"chi^2 = {self.chi2:.1f} for {self.dof} degrees of freedom{doubt}"
         if self.accuracy and self.accuracy.error is not None:
             footer += f"; {self.accuracy}"
+        for each in self.terms if len(self.terms) > 1 else ():
+            count = "" if each.dof is None else f" for {each.dof}"
+            footer += f"\n  {each.name}: {each.chi2:.1f}{count}"
         return f"{as_table(['parameter', 'best fit'], rows)}\n{footer}"
 
     def save(self, path: StrPath) -> None:
@@ -120,6 +153,7 @@ class Fit:
             "ranges": limits_to_json(self.ranges),
             "covariance": self.covariance.tolist(),
             "rounds": [asdict(one) for one in self.rounds],
+            "terms": [asdict(each) for each in self.terms],
             "spectra": {name: cl.tolist() for name, cl in self.spectra.items()},
         }
         # One key a line keeps the long spectra out of a reader's way.
@@ -137,6 +171,7 @@ def load_fit(path: StrPath) -> Fit:
             spectra={name: np.array(cl, dtype=float) for name, cl in record["spectra"].items()},
             ranges=limits_from_json(record["ranges"]),
             accuracy=stored_accuracy(record),
+            terms=[Score(**each) for each in record.get("terms", [])],
             doubts=list(record.get("doubts", [])),
         )
         if result.covariance.shape != (len(result.names),) * 2:

@@ -1,38 +1,36 @@
 """The best fit, and the loop that makes it the fiducial."""
 
 import logging
-import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
-from ..._types import Array, Spectra
-from ...errors import InputError, QMLWarning, warn
+from ..._types import Spectra
+from ...errors import InputError, warn
 from ...estimator.quadratic import Estimator
 from ...estimator.result import Compression
 from ...parallel import Executor
-from ...sky.spectra import SPECTRA, stack_spectra
 from ...storage import fingerprint
+from ..joint import identity_of, skies_of
 from ..model import Model
-from .fitter import Fitter, physical
+from ..terms import Term, as_terms, estimators_of, with_compressions
+from .diagnosis import misfits
+from .fiducials import first_compression, next_fiducial
+from .fitter import Fitter, data_digest, held_data
 from .result import Fit, Round
 
 logger = logging.getLogger(__name__)
 
-# Low, because the chi-squared of few modes has a longer tail than its namesake.
-_POOR_FIT = 1e-4
-
 
 def fit(
-    data: Compression | Estimator,
+    data: Any,
     model: Model,
     *,
     start: Mapping[str, float] | None = None,
     fiducial: Spectra | None = None,
-    compression: Compression | None = None,
+    compression: Compression | Sequence[Compression | None] | None = None,
     select: Mapping[str, Any] | None = None,
     tolerance: float | None = None,
     max_rounds: int = 20,
@@ -50,14 +48,16 @@ def fit(
     ----------
     data
         A compression is fitted once. An estimator is compressed, fitted and compressed again at
-        the best fit, until that is the fiducial.
+        the best fit, until that is the fiducial. A list of these and of other likelihoods (see
+        `Term`) is fitted together.
     model
         The theory and priors.
     start
         Where to begin, if not at the model's reference values.
     fiducial, compression
         The spectra that weight the first round, by default the theory's at `start`; or that
-        round's compression, if the estimator has already made it.
+        round's compression, if the estimator has already made it. With several estimators,
+        give a list with a compression, or None, for each.
     select
         The rows to fit, as arguments of `Compression.select`: ``{"spectra": ["EE"], "lmax": 30}``.
     tolerance, max_rounds
@@ -65,55 +65,59 @@ def fit(
         estimator's own), and how many there may be.
     resume, on_round
         `on_round` receives each round's fit. To go on from a saved one, give it as `resume`, and
-        its `unselected` compression (or the following round's) as `compression`.
+        its `unselected` compression (or the following round's) as `compression`; with several
+        estimators, its `compressions`.
     executor
         Shares out the calls of a slow theory.
     """
-    if not isinstance(data, Compression | Estimator):
-        raise InputError(f"fit needs a Compression or an Estimator, not a {type(data).__name__}.")
-    if isinstance(data, Compression):
+    terms = as_terms(data, select)
+    estimators = estimators_of(terms)
+    if not estimators:
         if fiducial is not None or compression is not None:
             raise InputError("a compression's fiducial is fixed: fit an Estimator to change it.")
-        compression = data
         tolerance = np.inf
         max_rounds = 1
     elif tolerance is None:
-        tolerance = data.tolerance
+        tolerance = max(estimator.tolerance for estimator in estimators)
     if not (tolerance > 0 and max_rounds >= 1):
         raise InputError(f"tolerance = {tolerance} and max_rounds = {max_rounds} must be positive.")
-    if compression is not None and isinstance(data, Estimator):
-        _require_same_multipoles(compression, data)
+    made = _given_compressions(terms, compression)
+    skies_of(terms, model)  # refuses a misplaced parameter before the work
 
     point = model.vector(start)
-    lmax = data.lmax_signal
-    identity = model.identity(lmax) | {"selection": fingerprint(_listed(select or {}))}
-    fitter = Fitter(model, lmax, executor, select, identity, tolerance, max_rounds)
+    lmax = max(term.reach for term in terms)
+    selection = fingerprint(_listed(select)) if select else selection_digest(terms, model)
+    identity = model.identity(lmax) | {"selection": selection}
+    fitter = Fitter(model, lmax, executor, identity, tolerance, max_rounds)
     rounds: list[Round] = []
     result = None
     if resume is not None:
-        if changed := [key for key in identity if resume.identity.get(key) != identity[key]]:
+        keys = dict.fromkeys([*identity, "foregrounds"])
+        if changed := [key for key in keys if resume.identity.get(key) != identity.get(key)]:
             raise InputError(f"the fit to resume had other {' and '.join(changed)}: start afresh.")
-        if compression is None:
+        if len(made) < len(estimators):
             raise InputError("to resume a fit, give its last compression too.")
         rounds = resume.rounds
         fitter.adopt(resume.accuracy)
-        if resume.identity["data"] == fingerprint(compression.y):
+        terms = with_compressions(terms, [made[each] for each in estimators])
+        if resume.identity["data"] == data_digest(terms):
             settled = resume.converged and rounds[-1].drift <= tolerance
-            chosen = compression.select(**select) if select else compression
-            result = replace(resume, compression=chosen, unselected=compression, converged=settled)
+            result = replace(resume, converged=settled, **held_data(terms))
             if fitter.is_last(rounds) and fitter.unchecked:
                 # This is no new round, which would make `on_round` discard what rests on the fit.
                 result = fitter.review_saved(result)
 
     while result is None or not fitter.is_last(rounds):
-        if isinstance(data, Estimator) and result is not None:
-            compression = _compress_quietly(data, _next_fiducial(result))
-        elif isinstance(data, Estimator) and compression is None:
-            if fiducial is None:
-                fiducial = physical(model.spectra(model.params(point), lmax), lmax)
-            compression = _compress_quietly(data, fiducial)
-        assert compression is not None
-        result = fitter.round(compression, point, rounds)
+        for each in estimators:
+            if result is not None:
+                spectra = next_fiducial(result, model, made[each])
+                best = result.best_fit
+                made[each] = first_compression(each, model, best, fiducial=spectra, terms=terms)
+            elif each not in made:
+                first = model.params(point)
+                made[each] = first_compression(each, model, first, fiducial=fiducial, terms=terms)
+        terms = with_compressions(terms, [made[each] for each in estimators])
+        result = fitter.round(terms, point, rounds)
         rounds = result.rounds
         values = ", ".join(f"{name} = {value:.5g}" for name, value in result.best_fit.items())
         message = "Round %d: %s; chi^2 = %.1f; %.3g sigma from the fiducial"
@@ -123,7 +127,7 @@ def fit(
 
     if result.accuracy and result.accuracy.error is not None:
         logger.info("At level %d of accuracy, %s", result.accuracy.level, result.accuracy)
-    unreported = result.unselected.warnings if isinstance(data, Estimator) else []
+    unreported = [doubt for each in result.compressions for doubt in each.warnings]
     for doubt in [*unreported, *result.doubts]:
         warn(doubt)
     if rounds[-1].drift > tolerance:
@@ -137,36 +141,35 @@ def fit(
             f"the fit did not converge: it stopped at {result.best_fit}, short of the minimum. "
             "Start nearer, or keep the priors to where the theory is smooth and defined."
         )
-    if result.dof > 0 and (chance := chdtrc(result.dof, result.chi2)) < _POOR_FIT:
-        warn(
-            f"the fit is poor: chi^2 = {result.chi2:.1f} for {result.dof} degrees of freedom has "
-            f"a chance of {chance:.1g}. Check the beam, noise, theory, priors and `ref` values."
-        )
+    for doubt in misfits(result, model):
+        warn(doubt)
     return result
 
 
-def _compress_quietly(estimator: Estimator, fiducial: Spectra) -> Compression:
-    """Compress, logging rather than raising the doubts that a better fiducial may remove."""
-    with warnings.catch_warnings(record=True, action="always", category=QMLWarning) as caught:
-        compression = estimator.compress(fiducial)
-    for each in caught:
-        if str(each.message) in compression.warnings:
-            logger.debug("At this fiducial, %s", each.message)
-        else:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-    return compression
+def selection_digest(terms: list[Term], model: Model) -> str:
+    """Return a digest of the terms, but for the values in their compressions."""
+    if len(terms) == 1 and (terms[0].estimator or terms[0].form == "chi2"):
+        return fingerprint(_listed(terms[0].selection))
+    lmax = max(term.reach for term in terms)
+    others = [identity_of(t, model, lmax) for t in terms if not (t.estimator or t.whole)]
+    return fingerprint([[term.form, _listed(term.selection)] for term in terms], others)
 
 
-def _next_fiducial(result: Fit) -> dict[str, Array]:
-    """Return the best fit, or a step towards it if the rounds have been swinging to and fro."""
-    points = np.array([list(one.best_fit.values()) for one in result.rounds])
-    moves = np.diff(points, axis=0) / list(result.sigma.values())
-    swings = np.sum(moves[1:] * moves[:-1], axis=1) < -0.5 * np.sum(moves[:-1] ** 2, axis=1)
-    share = 1 / (1 + swings.sum())
-    lmax = result.compression.lmax_signal
-    old = stack_spectra(result.compression.fiducial, SPECTRA, lmax)
-    new = stack_spectra(physical(result.spectra, lmax), SPECTRA, lmax)
-    return dict(zip(SPECTRA, share * new + (1 - share) * old, strict=True))
+def _given_compressions(terms: list[Term], given: Any) -> dict[Estimator, Compression]:
+    """Return the first compression of each estimator that has one."""
+    made = {t.estimator: t.compression for t in terms if t.estimator and t.compression}
+    if given is not None:
+        estimators = estimators_of(terms)
+        given = given if isinstance(given, list | tuple) else [given]
+        if len(given) != len(estimators):
+            raise InputError(
+                f"there are {len(estimators)} estimators, but {len(given)} compression(s). Give a "
+                "list with one, or None, for each."
+            )
+        made |= {key: each for key, each in zip(estimators, given, strict=True) if each}
+    for estimator, compression in made.items():
+        _require_same_multipoles(compression, estimator)
+    return made
 
 
 def _listed(value: Any) -> Any:

@@ -12,10 +12,17 @@ _FEW_MODES = 100
 _CURE = "Use the exact or the Hamimeche-Lewis likelihood, or calibrate the fit on simulations."
 
 
-def effective_modes(compression: Compression, jacobian: Array, covariance: Array) -> Array:
+def effective_modes(skew: Array) -> Array:
     """Return roughly how many modes of the sky lie behind each parameter.
 
     This is the n for which measuring the variance of n Gaussian numbers is equally skewed.
+    """
+    return np.maximum(skew, 1e-6) ** -2
+
+
+def skewness(compression: Compression, jacobian: Array, covariance: Array) -> Array:
+    """Return what one chi-squared adds to each parameter's skew.
+
     `jacobian` holds the derivatives of the whitened mean of y, shape (dof, ndim).
     """
     ell = compression.ell
@@ -30,15 +37,17 @@ def effective_modes(compression: Compression, jacobian: Array, covariance: Array
     sigma = np.sqrt(np.maximum(np.diag(noise), 1e-290))
     shared = np.ones(len(information))
     np.maximum.at(shared, ell, (noise * (names[:, None] == names)) @ (1 / sigma) / sigma)
-    modes = (2 * np.arange(len(shared)) + 1) / shared
-    skew = np.sum(np.abs(information) ** 1.5 / np.sqrt(modes)[:, None], axis=0)
-    return np.maximum(skew, 1e-6) ** -2
+    modes = 2 * np.arange(len(shared)) + 1
+    first, last = compression.bands.T
+    modes[ell] = (last + 1) ** 2 - first**2
+    return np.sum(np.abs(information) ** 1.5 / np.sqrt(modes / shared)[:, None], axis=0)
 
 
 def chi_squared_doubts(fit: Fit) -> list[str]:
     """Return a message for each parameter whose chi-squared posterior should not be trusted."""
     doubts = []
-    drift = fit.rounds[-1].drift
+    drift = max([fit.rounds[-1].drift, *(each.drift for each in fit.terms)])
+    only_chi2 = all(each.kind == "chi2" for each in fit.terms)
     # One sigma changes the power in n modes, and with it the errors, by a share sqrt(2 / n).
     if drift > max(0.5, 0.1 * np.sqrt(min(fit.modes.values()) / 2)):
         doubts.append(
@@ -59,7 +68,8 @@ def chi_squared_doubts(fit: Fit) -> list[str]:
         if fit.modes[name] < _FEW_MODES:
             reasons.append(f"only about {fit.modes[name]:.0f} modes of the sky measure it")
         edge = low if value - low < high - value else high
-        if abs(value - edge) < 2 * sigma:
+        # In a list, another likelihood may be what measures it.
+        if abs(value - edge) < 2 * sigma and (only_chi2 or fit.modes[name] < 100 * _FEW_MODES):
             distance = abs(value - edge) / sigma
             reasons.append(f"it lies {distance:.1f} sigma from its prior's edge at {edge:g}")
         if reasons:

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Spectra
+from ..._types import Array, Spectra
 from ...errors import InputError
 from ...estimator.result import Compression
+from ...sky.spectra import kind_of
 from ...storage import fingerprint
+from .finite import rescaled, sellentin_heavens
+from .windows import Windows
 
 
 class Likelihood(ABC):
@@ -49,6 +52,8 @@ class Likelihood(ABC):
 class ChiSquared(Likelihood):
     """ln L = -chi^2 / 2, with the covariance of y held at the fiducial.
 
+    A covariance from simulations gets the allowance of Sellentin and Heavens (2016).
+
     Attributes
     ----------
     data, design
@@ -59,29 +64,46 @@ class ChiSquared(Likelihood):
         super().__init__(compression)
         self.data = compression.whitener @ compression.y
         self.design = compression.whitener @ compression.response
+        self.simulations = compression.settings.get("simulations")
+        self._windows: Windows | None = None
+
+    @property
+    def guarded(self) -> bool:
+        """Whether `near` holds for any spectra, as it must where foregrounds move them."""
+        return bool(self.compression.tracers)
 
     def __call__(self, spectra: Spectra) -> Any:
-        residual = self.data - self.compression.vector(spectra) @ self.design.T
-        return -np.einsum("...i,...i", residual, residual) / 2
+        residual = self._whitened(spectra)
+        return -sellentin_heavens(np.einsum("...i,...i", residual, residual), self.simulations) / 2
+
+    def residuals(self, spectra: Spectra) -> Array:
+        """Return r, shape (..., dof), such that -2 ln L = |r|^2."""
+        return rescaled(self._whitened(spectra), self.simulations)
+
+    def _whitened(self, spectra: Spectra) -> Array:
+        c = self.compression.vector(spectra)
+        return self.data - (self._windows(c) if self._windows else c @ self.design.T)
 
     def near(self, spectra: Spectra) -> "ChiSquared":
+        reduced = copy.copy(self)
+        if self.guarded:
+            windows = Windows(self.compression.whitener, self.compression.response)
+            quick = windows.near(self.compression.vector(spectra))
+            reduced._windows = None if quick is windows else quick
+            return reduced
         # The residuals span few directions, and what is left out enters only as its square.
-        residuals = self.data - self.compression.vector(spectra) @ self.design.T
+        residuals = self._whitened(spectra)
         if len(residuals) >= len(self.data):
             return self
-        basis, reduced = np.linalg.qr(residuals.T)[0].T, copy.copy(self)
-        reduced.data, reduced.design = basis @ self.data, basis @ self.design
+        basis = np.linalg.qr(residuals.T)[0].T
+        reduced.data = basis @ self.data
+        reduced.design = basis @ self.design
         return reduced
-
-
-def as_likelihood(data: Likelihood | Compression) -> Likelihood:
-    """Return `data`, or its chi-squared if it is a compression."""
-    return data if isinstance(data, Likelihood) else ChiSquared(data)
 
 
 def require_overlap(compression: Compression, spectra: Spectra) -> None:
     """Refuse a theory that lacks a spectrum which every sky has, and which is being fitted."""
-    fitted = {name for name, _ in compression.rows}
+    fitted = set(map(kind_of, dict(compression.rows)))
     missing = fitted - set(spectra)
     if missing == fitted or missing & {"TT", "EE"}:
         raise InputError(

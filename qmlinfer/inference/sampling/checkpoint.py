@@ -88,7 +88,8 @@ class Checkpoint:
         if not self.path.exists():
             return None
         state = read_state(self.path)
-        if changed := [key for key in identity if state.identity.get(key) != identity[key]]:
+        keys = identity | state.identity
+        if changed := [key for key in keys if state.identity.get(key) != identity.get(key)]:
             raise InputError(
                 f"{self.path} holds a run with other {' and '.join(changed)}. Restore them to "
                 "resume it; to start afresh, delete it or choose another output."

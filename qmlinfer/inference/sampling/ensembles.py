@@ -11,6 +11,7 @@ from ...errors import InputError
 from ..model import Model
 from ..posterior import Posterior
 from .checkpoint import Step
+from .moves import StudentMove
 
 
 def draw_within_priors(
@@ -32,7 +33,7 @@ def draw_within_priors(
 
 
 class Ensembles:
-    """Takes steps. Each depends only on the walkers, the `key` and the step's number."""
+    """Takes steps. Each depends only on the earlier ones and the `key`."""
 
     def __init__(self, posterior: Posterior, count: int, walkers: int, key: list[int]) -> None:
         self.posterior = posterior
@@ -43,6 +44,10 @@ class Ensembles:
         # Differential evolution mixes several times faster than the stretch move, which is kept
         # for curved posteriors. emcee's snooker move is left out, as it narrows the posterior.
         moves = [(emcee.moves.DEMove(sigma=0.2), 0.9), (emcee.moves.StretchMove(), 0.1)]
+        # Foregrounds bring many dimensions, which a random walk is slow to cross.
+        self._leap = StudentMove() if posterior.model.fast else None
+        if self._leap:
+            moves = [(self._leap, 0.5), *((move, share / 2) for move, share in moves)]
         self._sampler = emcee.EnsembleSampler(
             walkers, self._ndim, self._evaluate, moves=moves, vectorize=True
         )
@@ -72,12 +77,15 @@ class Ensembles:
             "so the walkers cannot start. Check that the theory and the likelihood accept it."
         )
 
-    def advance(self, step: Step, number: int) -> Step:
-        """Return the step that follows `step`."""
+    def advance(self, steps: list[Step]) -> Step:
+        """Return the step that follows these."""
+        number = len(steps)
         rows = []
         before = self.posterior.rejected
         ndim = self._ndim
-        for index, walkers in enumerate(step.walkers):
+        for index, walkers in enumerate(steps[-1].walkers):
+            if self._leap:
+                self._leap.learn(steps, index, ndim)
             self._random.seed([*self._key, index, number])
             derived = walkers[:, ndim + 1 :]
             state = emcee.State(

@@ -3,17 +3,20 @@
 import logging
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..._types import Array, Progress
+from ..._types import Array, Progress, StrPath
 from ...errors import ConvergenceError, InputError, warn
+from ...estimator.result import Compression
 from ...parallel import Executor
+from ...storage import fingerprint
 from ...theory.base import Prediction
 from ..accuracy import Accuracy
-from ..likelihoods.base import Likelihood
+from ..joint import Joint
+from ..ledger import Ledger
 from ..model import Model
-from ..posterior import log_likelihood
 from .chain import Chain
 
 logger = logging.getLogger(__name__)
@@ -26,11 +29,12 @@ _CURE = "Reweight a chain of the Hamimeche-Lewis likelihood, or sample the new o
 
 def reweight(
     chain: Chain,
-    likelihood: Likelihood,
+    likelihood: Any,
     model: Model,
     *,
     samples: int = 2000,
     seed: int = 0,
+    checkpoint: StrPath | None = None,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Chain:
@@ -46,28 +50,35 @@ def reweight(
         A finished chain and its model. A surrogate in the chain stands in for the theory, if it
         agrees with it under the new likelihood.
     likelihood
-        The new one, usually an `ExactLikelihood`.
+        The new one, usually an `ExactLikelihood`; or the whole new list of them.
     samples, seed
         The chain is thinned at random to so many, since each costs one call of the likelihood.
+    checkpoint
+        A folder that keeps finished samples. The same call then does only what remains.
     executor, progress
         Shares out the samples; is called as ``progress(label, done, total)``.
     """
     _check(chain, likelihood, model, samples)
+    joint = Joint(likelihood, model)
+    identity = joint.identity() | model.identity(joint.lmax) if checkpoint else {}
+    identity |= {"chain": fingerprint(chain.samples), "samples": int(samples), "seed": int(seed)}
+    ledger = Ledger(checkpoint, "reweighting", identity)
     if accuracy := chain.diagnostics.get("accuracy"):
         model = model.at_accuracy(Accuracy(**accuracy))
     count = min(samples, len(chain.samples))
     rows = np.sort(np.random.default_rng(seed).choice(len(chain.samples), count, replace=False))
     points = chain.points[rows]
-    theory = partial(model.predict, lmax=likelihood.lmax)
-    predict = chain.surrogate if _surrogate_holds(chain, likelihood, model, executor) else theory
+    holds = ledger.kept("surrogate", lambda: _surrogate_holds(chain, joint, model, executor))
+    predict = (
+        chain.surrogate if holds and chain.surrogate else partial(model.predict, lmax=joint.lmax)
+    )
 
     def task(chunk: Array) -> Array:
-        assert predict is not None
-        return log_likelihood(likelihood, predict(chunk))
+        return joint(chunk, predict(chunk))
 
     parts = []
     chunks = np.array_split(points, -(-count // _CHUNK))
-    for part in (executor or Executor()).map(task, chunks):
+    for part in ledger.map("samples", task, chunks, executor or Executor()):
         parts.append(part)
         if progress:
             progress("Reweighting", sum(map(len, parts)), count)
@@ -91,7 +102,7 @@ def reweight(
     diagnostics = chain.diagnostics | {
         "converged": chain.converged if effective >= _FEWEST else False,
         "effective_samples": effective,
-        "likelihood": type(likelihood).__name__,
+        "likelihood": joint.label,
         "reweighting": {
             "from": chain.diagnostics.get("likelihood"),
             "samples": count,
@@ -111,8 +122,8 @@ def reweight(
     )
 
 
-def _check(chain: Chain, likelihood: Likelihood, model: Model, samples: int) -> None:
-    if not isinstance(likelihood, Likelihood):
+def _check(chain: Chain, likelihood: Any, model: Model, samples: int) -> None:
+    if isinstance(likelihood, Compression | str):
         raise InputError(
             f"reweight needs a likelihood, such as ExactLikelihood(estimator, compression), not a "
             f"{type(likelihood).__name__}."
@@ -130,17 +141,15 @@ def _check(chain: Chain, likelihood: Likelihood, model: Model, samples: int) -> 
             )
 
 
-def _surrogate_holds(
-    chain: Chain, likelihood: Likelihood, model: Model, executor: Executor | None
-) -> bool:
+def _surrogate_holds(chain: Chain, joint: Joint, model: Model, executor: Executor | None) -> bool:
     """Return whether the chain has a surrogate that gives this model's ln L, at a few samples."""
     if chain.surrogate is None:
         return False
     points = chain.points[np.linspace(0, len(chain.samples) - 1, 6).astype(int)]
     quick: Prediction = chain.surrogate(points)
-    true = model.predict(points, likelihood.lmax, executor)
-    if all(cl.shape[-1] > likelihood.lmax for cl in quick.spectra.values()):
-        first, second = (log_likelihood(likelihood, each) for each in (quick, true))
+    true = model.predict(points, joint.lmax, executor)
+    if all(cl.shape[-1] > joint.lmax for cl in quick.spectra.values()):
+        first, second = (joint(points, each) for each in (quick, true))
         if np.allclose(first, second, rtol=0, atol=0.15):
             return True
     logger.info("The chain's surrogate does not serve this likelihood, so the theory is used")

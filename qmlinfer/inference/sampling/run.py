@@ -14,7 +14,7 @@ from ...errors import warn
 from ...parallel import Executor
 from ...theory.base import Prediction
 from ...theory.surrogate import Surrogate
-from ..likelihoods.base import Likelihood
+from ..joint import Joint
 from ..model import Model
 from ..posterior import Posterior
 from . import training
@@ -48,7 +48,7 @@ class Settings:
 class Run:
     """Carries `state` on from wherever it stands."""
 
-    likelihood: Likelihood
+    joint: Joint
     model: Model
     settings: Settings
     max_steps: int
@@ -67,15 +67,25 @@ class Run:
                 f"{failures[-1]}, so the theory itself is sampled, which is far slower. To keep "
                 "the surrogate, narrow the priors or raise its tolerance."
             )
-        *_, mixing = self._walk(Posterior(self.likelihood, self.model, executor=self.executor))
+        joint = self.joint
+        if (likely := self._likely()) is not None and not (self.model.slow and self.model.columns):
+            joint = joint.near(likely, self.model.predict(likely, joint.lmax))
+        *_, mixing = self._walk(Posterior(joint, self.model, executor=self.executor))
         return self._chain(mixing, None, None)
+
+    def _likely(self) -> Array | None:
+        """Return points about the fit, if there are fast parameters."""
+        if not self.model.fast:
+            return None
+        rng = np.random.default_rng(self.settings.key(0))
+        return training.likely_points(self.model, self.state.centre, self.state.covariance, rng)
 
     def _try_surrogate(self, nodes: Array) -> Chain | None:
         """Return the chain on the surrogate through `nodes`, or set up the next attempt."""
         attempt = self.state.attempt
         ndim = nodes.shape[1]
         known = self._truth(nodes, "Building the surrogate")
-        if not (trained := training.train(self.likelihood, self.model, nodes, known)):
+        if not (trained := training.train(self.joint, self.model, nodes, known, self._likely())):
             self._retry("the theory rejects most of the surrogate's nodes", None)
             return None
         surrogate, posterior = trained
@@ -98,11 +108,11 @@ class Run:
             if not (ends or stuck):
                 continue
             check = training.check(
-                self.likelihood, posterior, surrogate, rows, nodes[~known.valid], truth, rng
+                self.joint, posterior, surrogate, rows, nodes[~known.valid], truth, rng
             )
             # Only once more nodes have failed to help is the theory itself suspected.
             if attempt.failures and not check.passes(self.settings.tolerance):
-                check = training.with_noise(check, self.likelihood, posterior, truth)
+                check = training.with_noise(check, self.joint, posterior, truth)
             if review and (converged or stuck) and not check.passes(self.settings.tolerance):
                 reason = str(check)
                 nodes = np.vstack([nodes, check.points])
@@ -127,9 +137,7 @@ class Run:
         """Return the true theory, computing only what no earlier call or run has."""
         calls = self.state.calls
         new = {point.tobytes(): point for point in points if point.tobytes() not in calls}
-        results = self.model.evaluate(
-            np.array(list(new.values())), self.likelihood.lmax, self.executor
-        )
+        results = self.model.evaluate(np.array(list(new.values())), self.joint.lmax, self.executor)
         for done, (key, result) in enumerate(zip(new, results, strict=True), 1):
             calls[key] = result
             self.file.save_if_due(self.state)
@@ -162,7 +170,7 @@ class Run:
                 expected = settings.autocorrelations * mixing.tau.max() * 4 / 3
             total = _next_review(max(int(expected), count + 1))
             self.progress("Sampling", count, min(total, self.max_steps))
-            steps.append(ensembles.advance(steps[-1], count))
+            steps.append(ensembles.advance(steps))
             self.file.save_if_due(self.state)
 
     def _kept(self, mixing: Mixing | None) -> Array:
@@ -216,7 +224,7 @@ class Run:
             "steps": count,
             "burn_in": count // 4,
             **{key: getattr(settings, key) for key in ("ensembles", "walkers", "seed")},
-            "likelihood": type(self.likelihood).__name__,
+            "likelihood": self.joint.label,
             "rejected": rejected,
             "accuracy": self.state.accuracy and asdict(self.state.accuracy),
             "surrogate": None,

@@ -9,17 +9,19 @@ import numpy as np
 
 from ..._types import Progress, StrPath
 from ...errors import InputError, warn
-from ...estimator.result import Compression
 from ...parallel import Executor
 from ...storage import fingerprint
 from ..fitting.covariance import within_priors
+from ..fitting.fitter import data_digest
 from ..fitting.numerics import GOAL, feared_error
 from ..fitting.rejections import rejected_regions
 from ..fitting.result import Fit
-from ..fitting.rounds import fit
+from ..fitting.rounds import fit, selection_digest
 from ..fitting.validity import chi_squared_doubts
-from ..likelihoods.base import ChiSquared, Likelihood, as_likelihood
+from ..joint import Joint
+from ..likelihoods.base import ChiSquared
 from ..model import Model
+from ..terms import as_terms
 from . import training
 from .chain import Chain
 from .checkpoint import Attempt, Checkpoint, State
@@ -31,7 +33,7 @@ _WORTH_A_SURROGATE = 1e-3  # seconds a point
 
 
 def sample(
-    likelihood: Likelihood | Compression,
+    likelihood: Any,
     model: Model,
     *,
     seed: int,
@@ -53,7 +55,8 @@ def sample(
     Parameters
     ----------
     likelihood
-        A likelihood, or a compression for its chi-squared.
+        A likelihood, a compression for its chi-squared, or a list of them (see `Term`), such as a
+        fit's `likelihoods`. Estimators in a list are fitted first, unless they have a compression.
     model
         The theory and priors.
     seed
@@ -63,7 +66,7 @@ def sample(
         first, from these values or the model's reference.
     ensembles, walkers
         The number of independent ensembles, and of walkers in each: by default 32, or 4 for each
-        parameter if that is more.
+        parameter if that is more (2 for each, with foreground or instrument parameters).
     autocorrelations, r_minus_1, max_steps
         The first quarter of the steps is dropped. The chain has converged when the rest is so
         many autocorrelation times long, and R-1 between the ensembles is below `r_minus_1`. At
@@ -77,9 +80,9 @@ def sample(
     executor, progress
         Shares out the calls of a slow theory; is called as ``progress(label, done, total)``.
     """
-    likelihood = as_likelihood(likelihood)
+    terms = as_terms(likelihood)
     ndim = len(model.vector())
-    walkers = max(32, 4 * ndim) if walkers is None else walkers
+    walkers = max(32, (2 if model.fast else 4) * ndim) if walkers is None else walkers
     for name, value, least in [
         ("seed", seed, 0),
         ("ensembles", ensembles, 1),
@@ -105,37 +108,46 @@ def sample(
         surrogate,
         float(tolerance),
     )
-    identity = likelihood.identity() | model.identity(likelihood.lmax) | vars(settings)
+    if isinstance(likelihood, list | tuple) and any(t.estimator and not t.whole for t in terms):
+        values = start.best_fit if isinstance(start, Fit) else start
+        start = fit(terms, model, start=values, executor=executor)
+        terms = start.likelihoods
+    joint = Joint(terms, model, executor)
+    identity = joint.identity() | model.identity(joint.lmax) | vars(settings)
     file = Checkpoint(checkpoint, checkpoint_seconds)
     if state := file.resume(identity):
         logger.info("Resuming from %s at step %d", file.path, len(state.attempt.steps))
-        _review_old_accuracy(state, likelihood, model, start)
+        _review_old_accuracy(state, joint, model, start)
     else:
-        state = _begin(likelihood, model, settings, identity, start, executor)
+        state = _begin(joint, model, settings, identity, start, executor)
         file.save(state)
     model = model.at_accuracy(state.accuracy)
     report = progress or (lambda label, done, total: None)
     try:
-        return Run(likelihood, model, settings, max_steps, state, file, executor, report).finish()
+        return Run(joint, model, settings, max_steps, state, file, executor, report).finish()
     finally:
         file.save(state)
 
 
 def _begin(
-    likelihood: Likelihood,
+    joint: Joint,
     model: Model,
     settings: Settings,
     identity: dict[str, Any],
     start: Fit | Mapping[str, float] | None,
     executor: Executor | None,
 ) -> State:
+    def fitted(values: Mapping[str, float] | None) -> Fit:
+        alone = joint.terms[0].chosen if len(joint.terms) == 1 else None
+        return fit(alone or joint.terms, model, start=values, tolerance=np.inf, executor=executor)
+
     if not isinstance(start, Fit):
-        start = fit(likelihood.compression, model, start=start, executor=executor)
+        start = fitted(start)
     if start.names != model.names:
         raise InputError(f"start is a fit of {start.names}, but the model has {model.names}.")
     ours = all(start.identity.get(key) == identity[key] for key in ("parameters", "theory"))
-    if model.accuracy and not (ours and _accurate_for(start, likelihood)):
-        start = fit(likelihood.compression, model, start=start.best_fit, executor=executor)
+    if model.accuracy and not (ours and _accurate_for(start, joint)):
+        start = fitted(start.best_fit)
         ours = True
     centre = model.vector(start.best_fit)
     covariance = within_priors(model, start.covariance)
@@ -143,23 +155,28 @@ def _begin(
 
     nodes = None
     wanted = settings.surrogate
-    if model.theory.seconds > _WORTH_A_SURROGATE if wanted is None else wanted:
+    wanted = model.theory.seconds > _WORTH_A_SURROGATE if wanted is None else wanted
+    if wanted and model.columns:
         rng = np.random.default_rng(settings.key())
         nodes = training.first_nodes(model, centre, covariance, rng)
-    doubts = chi_squared_doubts(start) if isinstance(likelihood, ChiSquared) else []
-    doubts += start.doubts if ours else rejected_regions(model, centre, covariance, likelihood.lmax)
+    doubts = chi_squared_doubts(start) if any(t.form == "chi2" for t in joint.terms) else []
+    doubts += start.doubts if ours else rejected_regions(model, centre, covariance, joint.lmax)
     return State(identity, centre, covariance, doubts, Attempt(nodes), accuracy=accuracy)
 
 
-def _accurate_for(start: Fit, likelihood: Likelihood) -> bool:
+def _accurate_for(start: Fit, joint: Joint) -> bool:
     """Return whether a fit has found its theory's error for the data of this likelihood."""
-    digest = fingerprint(likelihood.compression.y)
-    fitted = [start.identity["data"], start.compression and fingerprint(start.compression.y)]
-    return digest in fitted and start.accuracy is not None and start.accuracy.error is not None
+    if start.accuracy is None or start.accuracy.error is None:
+        return False
+    if len(joint.terms) == 1 and (alone := joint.terms[0].chosen):
+        fitted = [start.identity["data"], start.compression and fingerprint(start.compression.y)]
+        return fingerprint(alone.y) in fitted
+    digests = data_digest(joint.terms), selection_digest(joint.terms, joint.model)
+    return digests == (start.identity["data"], start.identity["selection"])
 
 
 def _review_old_accuracy(
-    state: State, likelihood: Likelihood, model: Model, start: Fit | Mapping[str, float] | None
+    state: State, joint: Joint, model: Model, start: Fit | Mapping[str, float] | None
 ) -> None:
     """Warn if a checkpoint of format 1, whose theory was never checked, may be too rough."""
     if model.accuracy is None or state.accuracy is None:
@@ -169,7 +186,7 @@ def _review_old_accuracy(
         rough = model.at_accuracy(state.accuracy)
         if known and known.level == state.accuracy.level and known.error is not None:
             state.accuracy = known
-        elif feared_error(ChiSquared(likelihood.compression), rough) > GOAL:
+        elif (only := joint.terms[0].chosen) and feared_error(ChiSquared(only), rough) > GOAL:
             warn(
                 "the checkpoint was begun with a rough theory, which it keeps, and whose error may "
                 f"exceed {GOAL} sigma for these data. Delete it to sample with an accurate one."

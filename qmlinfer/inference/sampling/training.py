@@ -8,9 +8,9 @@ import numpy as np
 from ..._types import Array
 from ...theory.base import Prediction
 from ...theory.surrogate import Basis, Surrogate, terms
-from ..likelihoods.base import Likelihood
+from ..joint import Joint
 from ..model import Model
-from ..posterior import Posterior, log_likelihood
+from ..posterior import Posterior
 from .ensembles import draw_within_priors
 
 # Nodes reach this much further than the posterior, so that its tails are interpolated too.
@@ -47,12 +47,13 @@ class Check(NamedTuple):
 def first_nodes(model: Model, centre: Array, covariance: Array, rng: np.random.Generator) -> Array:
     """Return the nodes of a first surrogate, about a Gaussian that resembles the posterior."""
     degree, most = (3, 40) if model.slow else (4, 300)
-    ndim = len(centre)
+    ndim = len(model.columns)
     count = max(2 * terms(ndim, 2), min(2 * terms(ndim, degree), most))
     pool = draw_within_priors(model, centre, _REACH**2 * covariance, max(_POOL, 4 * count), rng)
     if (allowed := model.allows(pool)).sum() > count:
         pool = pool[allowed]
-    return _choose(pool, Basis(pool, np.ones(len(pool)), 2).leverage(pool), count, rng)
+    slow = pool[:, model.columns] if model.fast else pool
+    return _choose(pool, Basis(slow, np.ones(len(pool)), 2).leverage(slow), count, rng)
 
 
 def more_nodes(
@@ -71,24 +72,39 @@ def _choose(pool: Array, leverage: Array, count: int, rng: np.random.Generator) 
 
 
 def train(
-    likelihood: Likelihood, model: Model, nodes: Array, known: Prediction
+    joint: Joint, model: Model, nodes: Array, known: Prediction, likely: Array | None
 ) -> tuple[Surrogate, Posterior] | None:
-    """Return a surrogate and the posterior that uses it, or None if too few nodes are valid."""
-    chi2 = -2 * (log_likelihood(likelihood, known) + model.log_prior(nodes))
+    """Return a surrogate and the posterior that uses it, or None if too few nodes are valid.
+
+    With fast parameters the nodes are too few to show where the spectra go, so `likely` points do.
+    """
+    if model.fast:  # a node serves every value of those, whatever the likelihood at its own
+        chi2 = np.where(known.valid, 0.0, np.inf)
+    else:
+        chi2 = -2 * (joint(nodes, known) + model.log_prior(nodes))
     valid = np.isfinite(chi2)
-    ndim = nodes.shape[1]
+    ndim = len(model.columns)
     if valid.sum() < 1.2 * terms(ndim, 2):
         return None
-    used = likelihood.compression.spectra
+    used = joint.spectra
     spectra = {name: cl[valid] for name, cl in known.spectra.items() if name in used}
     derived = {name: value[valid] for name, value in known.derived.items()}
     # Errors grow far from the peak, where they matter least.
     weights = (1 + (chi2[valid] - chi2[valid].min()) / (4 * ndim + 12)) ** -1.5
-    surrogate = Surrogate(nodes[valid], Prediction(spectra, derived, valid[valid]), weights)
-    posterior = Posterior(likelihood.near(spectra), model)
+    accepted = Prediction(spectra, derived, valid[valid])
+    surrogate = Surrogate(nodes[valid], accepted, weights, model.columns)
+    near = (nodes[valid], accepted) if likely is None else (likely, surrogate(likely))
+    posterior = Posterior(joint.near(*near), model)
     # A polynomial has no edge, so it is told of those that the theory can state.
     posterior.predict = lambda points: surrogate(points)._replace(valid=model.allows(points))
     return surrogate, posterior
+
+
+def likely_points(
+    model: Model, centre: Array, covariance: Array, rng: np.random.Generator
+) -> Array:
+    """Return points whose spectra span those that a chain will try."""
+    return draw_within_priors(model, centre, 4 * covariance, 20 * len(centre), rng)
 
 
 def strays(surrogate: Surrogate, samples: Array) -> bool:
@@ -97,7 +113,7 @@ def strays(surrogate: Surrogate, samples: Array) -> bool:
 
 
 def check(
-    likelihood: Likelihood,
+    joint: Joint,
     posterior: Posterior,
     surrogate: Surrogate,
     rows: Array,
@@ -122,8 +138,7 @@ def check(
     within = np.vstack([typical, outermost, distinct[np.argmin(gaps, axis=0)]])
     points = np.vstack([within, *_beyond(model, distinct)])
 
-    pairs = (likelihood, truth(points)), (posterior.likelihood, posterior.predict(points))
-    values = np.array([log_likelihood(*pair) for pair in pairs]) + model.log_prior(points)
+    values = np.array(_both(joint, posterior, truth, points)) + model.log_prior(points)
     # Beyond the chain it is enough that both agree that the posterior is negligible.
     values[:, len(within) :] = np.maximum(values[:, len(within) :], floor)
     errors = 2 * np.abs(values[0] - values[1])
@@ -133,7 +148,7 @@ def check(
 
 def with_noise(
     failed: Check,
-    likelihood: Likelihood,
+    joint: Joint,
     posterior: Posterior,
     truth: Callable[[Array], Prediction],
 ) -> Check:
@@ -146,8 +161,7 @@ def with_noise(
     starts = failed.typical[: len(failed.typical) // 2]
     ends = failed.typical[::-1][: len(starts)]
     points = np.vstack([starts + share * (ends - starts) for share in (0, 0.1, 0.2)])
-    true = log_likelihood(likelihood, truth(points))
-    quick = log_likelihood(posterior.likelihood, posterior.predict(points))
+    true, quick = _both(joint, posterior, truth, points)
     if not np.isfinite([true, quick]).all():
         return failed
     bends = np.array([1, -2, 1]) @ (2 * (true - quick)).reshape(3, -1)
@@ -155,11 +169,19 @@ def with_noise(
     return failed._replace(noise=float(np.median(np.abs(bends)) / 0.67 / np.sqrt(6)))
 
 
+def _both(
+    joint: Joint, posterior: Posterior, truth: Callable[[Array], Prediction], points: Array
+) -> tuple[Array, Array]:
+    """Return the true ln L, and the surrogate's."""
+    return joint(points, truth(points)), posterior.joint(points, posterior.predict(points))
+
+
 def _beyond(model: Model, samples: Array) -> Iterator[Array]:
     """Yield a point past each end of each parameter's samples, unless they reach the prior's."""
     mean = samples.mean(axis=0)
     sigma = samples.std(axis=0)
-    for i, order in enumerate(np.argsort(samples, axis=0).T):
+    for i in model.columns:
+        order = np.argsort(samples[:, i])
         for ends, edge in zip((order[:20], order[:-21:-1]), model.bounds[:, i], strict=True):
             last = samples[ends[0], i]
             ridge = samples[ends].mean(axis=0) - mean

@@ -38,6 +38,15 @@ class Foreground(ABC):
         """Return the correlation of pairs of frequencies, (..., pairs, l); None if it is whole."""
         return None
 
+    def describe(self, params: Params) -> list[Any]:
+        """Return its name and some of its values, in single precision to forgive rounding."""
+        own = self.parameters("TEB")
+        params = {name: params.get(name, each.default or 0.0) for name, each in own.items()}
+        letter = "B" if f"BB{self.name}" in own else "T"
+        values = self.power(np.geomspace(2, 2048, 11), params, "TEB")
+        values["sed"] = self.radiance(np.geomspace(10, 1000, 21), params, letter)
+        return [self.name, {name: each.astype(np.float32) for name, each in values.items()}]
+
 
 @dataclass(frozen=True)
 class PowerLaw(Foreground):

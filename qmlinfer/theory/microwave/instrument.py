@@ -42,13 +42,12 @@ class Instrument:
         if shifts:
             self._shifts["gamma_corr"] = np.any(list(self._shifts.values()), axis=0)
 
-        self.parameters = {"A_planck": Parameter(1.0, r"y_\mathrm{cal}")}
-        if "E" in letters:
-            self.parameters["birefringence"] = Parameter(0.0, r"\beta")
-        self.parameters |= {name: Parameter(1.0, _label("c", name)) for name in self._gains}
-        self.parameters |= {name: Parameter(0.0, _label(r"\psi", name)) for name in self._angles}
-        self.parameters |= {name: Parameter(0.0, _label("b", name)) for name in self._modes}
-        self.parameters |= {name: Parameter(0.0, _label(r"\gamma", name)) for name in self._shifts}
+        ones = ["A_planck", *self._gains]
+        turns = ["birefringence"] * ("E" in letters)
+        names = ["A_planck", *turns, *self._gains, *self._angles, *self._modes, *self._shifts]
+        self.parameters = {
+            name: Parameter(float(name in ones), instrument_label(name)) for name in names
+        }
 
     def gains(self, params: Params) -> Array:
         """Return the factor by which each map holds the sky, shape (..., maps)."""
@@ -108,6 +107,14 @@ class Instrument:
         return len(angles) > 1 or any(params[name] for name in self._modes)
 
 
+def instrument_label(name: str) -> str:
+    """Return the LaTeX label of any instrument's parameter."""
+    plain = {"A_planck": r"y_\mathrm{cal}", "birefringence": r"\beta"}
+    symbols = {"cal": "c", "angle": r"\psi", "beam": "b", "gamma": r"\gamma"}
+    start, _, rest = name.partition("_")
+    return plain.get(name) or symbols[start] + r"_\mathrm{" + rest.replace("_", ",") + "}"
+
+
 def _side_by_side(params: Params, names: list[str]) -> Array:
     values = np.broadcast_arrays(*(params[name] for name in names))
     return np.stack(values, axis=-1, dtype=float)
@@ -115,7 +122,3 @@ def _side_by_side(params: Params, names: list[str]) -> Array:
 
 def _numbers(name: str) -> list[int]:
     return [int(digits) for digits in re.findall("[0-9]+", name)]
-
-
-def _label(symbol: str, name: str) -> str:
-    return symbol + r"_\mathrm{" + name.partition("_")[2].replace("_", ",") + "}"

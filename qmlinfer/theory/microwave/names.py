@@ -44,6 +44,13 @@ def parameters_of(foregrounds: Sequence[Foreground], letters: str) -> dict[str, 
     return found
 
 
+def is_for_sky(name: str) -> bool:
+    """Tell whether a name is that of an instrument's parameter, or of a built-in foreground's."""
+    instrument = r"A_planck|birefringence|(cal|angle)_.+|beam_.+_\d+|gamma_(corr|95|150|220)"
+    built_in = parameters_of(list(BUILT_IN.values()), "TEB")
+    return bool(re.fullmatch(instrument, name)) or name in built_in
+
+
 def refuse_misplaced(
     name: str, tracers: Mapping[str, Tracer], letters: str, accepted: Collection[str]
 ) -> None:

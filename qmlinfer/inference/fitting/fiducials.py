@@ -1,0 +1,109 @@
+"""The spectra that weight an estimator's maps, and its compression at a model's point."""
+
+import logging
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..._types import Array, Spectra
+from ...errors import QMLWarning
+from ...estimator.quadratic import Estimator
+from ...estimator.result import Compression
+from ...sky import spectra as named
+from ...sky.spectra import SPECTRA, Fields, maps_of, spectrum_basis, stack_spectra
+from ..model import Model
+from ..terms import Term
+from .result import Fit
+
+logger = logging.getLogger(__name__)
+
+# Up to so many maps, every pair keeps its rows, as they show where a model fails.
+_FEW_MAPS = 6
+
+
+def first_compression(
+    estimator: Estimator,
+    model: Model,
+    params: Mapping[str, float] | None = None,
+    *,
+    fiducial: Spectra | None = None,
+    terms: Sequence[Term] = (),
+) -> Compression:
+    """Compress as the first round of `fit` does: at the model's `params`, or at a `fiducial`.
+
+    Doubts are kept in the result's `warnings`, and not raised, as a better fiducial may remove
+    them. If any of the `terms` selects a pair of maps, the rows are never sums of maps.
+    """
+    if fiducial is None:
+        lmax = estimator.lmax_signal
+        fiducial = physical(model.spectra(params, lmax, maps=estimator), lmax)
+    directions = directions_for(estimator, model, params, terms)
+    with warnings.catch_warnings(record=True, action="always", category=QMLWarning) as caught:
+        compression = compress_along(estimator, fiducial, directions)
+    for each in caught:
+        if str(each.message) in compression.warnings:
+            logger.debug("At this fiducial, %s", each.message)
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    return compression
+
+
+def compress_along(
+    estimator: Estimator, fiducial: Spectra, directions: Array | None
+) -> Compression:
+    """Compress along some directions, and leave the estimator with its own."""
+    if directions is None:
+        return estimator.compress(fiducial)
+    layout = estimator.layout
+    try:
+        return estimator.compress(fiducial, directions=directions)
+    finally:
+        estimator.layout = layout
+
+
+def directions_for(
+    estimator: Estimator, model: Model, params: Mapping[str, float] | None, terms: Sequence[Term]
+) -> Array | None:
+    """Return the few sums of many maps that hold all that they say of the model, if there are."""
+    layout = estimator.layout
+    if layout.maps <= _FEW_MAPS or layout.crossed or layout.directions is not None:
+        return None
+    for term in terms:
+        chosen = [term.spectra] if isinstance(term.spectra, str) else term.spectra or ()
+        if term.estimator is estimator and any(map(maps_of, chosen)):
+            return None
+    values = model.reference | dict(params or {})
+    own = {name: values[name] for name in model.sky_names}
+    return model.sky(estimator).directions(own, model.fast)
+
+
+def next_fiducial(result: Fit, model: Model, last: Compression) -> dict[str, Array]:
+    """Return the best fit, or a step towards it if the rounds have been swinging to and fro."""
+    points = np.array([list(one.best_fit.values()) for one in result.rounds])
+    moves = np.diff(points, axis=0) / list(result.sigma.values())
+    swings = np.sum(moves[1:] * moves[:-1], axis=1) < -0.5 * np.sum(moves[:-1] ** 2, axis=1)
+    share = 1 / (1 + swings.sum())
+    lmax = last.lmax_signal
+    cmb = {name: cl for name, cl in result.spectra.items() if name in SPECTRA}
+    best = physical(model.seen(cmb, result.best_fit, last), lmax)
+    names = last.spectra if last.tracers else SPECTRA
+    old = stack_spectra(last.fiducial, names, lmax)
+    new = stack_spectra(best, names, lmax)
+    return dict(zip(names, share * new + (1 - share) * old, strict=True))
+
+
+def physical(spectra: Spectra, lmax: int) -> dict[str, Array]:
+    """Return the spectra with no negative power, and no correlation stronger than a sky's."""
+    if any(map(maps_of, spectra)):
+        fields = Fields.of(list(spectra))
+        matrices = fields.matrices(stack_spectra(spectra, fields.spectra, lmax))
+        return fields.named(named.physical(matrices))
+    stacked = stack_spectra(spectra, SPECTRA, lmax)
+    stacked[:3] = np.maximum(stacked[:3], 0)
+    basis = spectrum_basis("TEB")[3:]
+    limit = np.sqrt([stacked[a] * stacked[b] for a, b in ((0, 1), (0, 2), (1, 2))])
+    stacked[3:] = np.clip(stacked[3:], -limit, limit)
+    correlation = np.einsum("sl,sab->lab", stacked[3:] / np.where(limit > 0, limit, 1), basis)
+    stacked[3:] /= np.maximum(-np.linalg.eigvalsh(correlation)[:, 0], 1)
+    return dict(zip(SPECTRA, stacked, strict=True))

@@ -39,17 +39,19 @@ def config(tmp_path):
 
 
 @pytest.mark.parametrize("channels", ["joint", "cross"])
-def test_compress(config, channels):
+def test_fit_forecast_and_sample(config, channels):
     given = [config, "--set", f"channels={channels}"]
     plan = qmlinfer_command("run", *given, "--dry-run")
     assert f"maps: a, b, map_2; {channels}" in plan
     assert "2..9 in 4 bands" in plan
-    qmlinfer_command("compress", *given)
+    qmlinfer_command("fit", *given)
     path = config.with_name("out.qml.h5")
     assert (("TT:a:a", 2) in load(path).rows) == (channels == "joint")
     said = qmlinfer_command("info", path)
     assert "in 4 bands" in said
     assert "map b: 145 GHz" in said
+    assert "Q" in qmlinfer_command("forecast", *given)
+    assert "The sky was simulated with Q = 18" in qmlinfer_command("sample", *given)
 
 
 def test_each_map_has_its_own_files(config):
@@ -60,6 +62,15 @@ def test_each_map_has_its_own_files(config):
     assert "CAR map" in qmlinfer_command("info", config.with_name("out.filtered_noise.b.fits"))
     refusal = qmlinfer_command("simulate", config, "--set", "seed=2", status=2)
     assert "out.sky_0001.a.fits is from an earlier run" in refusal
+
+
+@pytest.mark.slow
+def test_run_and_calibrate(config):
+    qmlinfer_command("run", config)
+    assert "map_2" in config.with_name("out.report.html").read_text()
+    qmlinfer_command("plot", config)
+    qmlinfer_command("calibrate", config, "-n", 10)
+    assert "covariance of y" in qmlinfer_command("simulate", config, "--check-fisher", "-n", 50)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,14 @@ import subprocess
 import sys
 
 # Each has its own process, so that none inherits another's memory or warm caches.
-for name in ("exact", "iterative", "agreement", "sampling", "calibration", "configs"):
+for name in (
+    "exact",
+    "iterative",
+    "agreement",
+    "sampling",
+    "calibration",
+    "camb_accuracy",
+    "configs",
+):
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
     print(flush=True)

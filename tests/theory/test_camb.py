@@ -36,7 +36,8 @@ def test_reused_transfers_match_a_fresh_and_more_accurate_run(monkeypatch):
 
 
 def test_theta_sets_h0_and_the_defaults_are_plancks(data_dir):
-    model = Model(CAMB(), {"theta_MC_100": Uniform(1, 1.1)})
+    linear = CAMB(lmax=1000, lens_potential_accuracy=0)  # four times quicker, and good to 0.1%
+    model = Model(linear, {"theta_MC_100": Uniform(1, 1.1)})
     spectra, derived, _ = model.predict(model.vector()[None], 1000)
     assert derived["H0"] == pytest.approx(67.36, abs=0.05)
     table = np.loadtxt(next(data_dir.glob("planck/*minimum-theory*")), skiprows=1)[:999]

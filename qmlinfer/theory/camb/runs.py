@@ -57,7 +57,7 @@ def run_camb(
     """Run CAMB with these arguments.
 
     Given `transfers_at`, arguments that differ only in the primordial spectrum, the transfer
-    functions are theirs, and are kept for the next call.
+    functions are theirs, and are kept for later calls.
     """
     whole = _run(_key(named), derived, _key(transfers_at) if transfers_at else None)
     if whole.scalar.shape[1] <= lmax:
@@ -103,8 +103,8 @@ def _transfers(arguments: str) -> Any:
     return results
 
 
-# Each process keeps its own, as they cannot be pickled.
-_kept_transfers = lru_cache(maxsize=1)(_transfers)
+# Each process keeps its own, as they cannot be pickled. Sixteen, of 14 MB, span a factor 4 in tau.
+_kept_transfers = lru_cache(maxsize=16)(_transfers)
 
 
 def _rescaled(cl: Array, rough: Array, accurate: Array) -> Array:

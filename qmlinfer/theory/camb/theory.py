@@ -12,7 +12,7 @@ import numpy as np
 from ..._types import Array
 from ...errors import InputError
 from ..base import RejectedError, Theory, require_known
-from . import levels
+from . import levels, shortcuts
 from .derived import ALWAYS, DERIVED
 from .parameters import LIMITS, arguments, objections, require_workable, try_background
 from .runs import Correction, Run, run_camb
@@ -28,7 +28,8 @@ class CAMB(Theory):
 
     CAMB is run accurately at one point, the anchor, and that run corrects quicker ones elsewhere.
     The anchor is the model's reference, until `fit` finds that the data need better. If only
-    primordial parameters are free, the quick runs share the anchor's transfer functions.
+    primordial parameters are free, the quick runs share the anchor's transfer functions. If
+    ``tau`` is free too, they share those of a few optical depths, and are interpolated.
 
     Parameters
     ----------
@@ -88,8 +89,10 @@ class CAMB(Theory):
             return self._rough(params, lmax).outputs(r)
         # Shared transfer functions are soon needed anyway, and make every later call quick.
         needs_rough = self._shares_transfers or params != self._at_anchor(params)
-        if needs_rough and (correction := self._correction(params, lmax)):
-            return correction(self._rough(params, lmax)).outputs(r)
+        if needs_rough:
+            rough = self._rough(params, lmax)  # first, as it may spare the anchor by rejecting
+            if correction := self._correction(params, lmax):
+                return correction(rough).outputs(r)
         return self._accurate(params, lmax).outputs(r)
 
     def warm_up(self, params: Mapping[str, float], lmax: int) -> None:
@@ -122,7 +125,10 @@ class CAMB(Theory):
         return theory._accurate(params, lmax).outputs(self._r(params))
 
     def error_bound(self, level: int, lmax: int, *, anchored: bool) -> dict[str, Array]:
-        return levels.error_bound(level, lmax, anchored=anchored)
+        usual = levels.error_bound(level, lmax, anchored=anchored)
+        if level and shortcuts.suit(self._given, self._anchor, lmax):
+            return shortcuts.error_bound(usual, level, anchored=anchored)
+        return usual
 
     @property
     def _shares_transfers(self) -> bool:
@@ -152,14 +158,40 @@ class CAMB(Theory):
         return self._corrections[key]
 
     def _rough(self, params: Mapping[str, float], lmax: int) -> Run:
-        shared = None
+        if self._interpolates(params, lmax) and params["tau"] >= shortcuts.LEAST_TAU:
+            with suppress(RejectedError):  # perhaps of a node alone
+                return shortcuts.across_tau(
+                    lambda tau: self._on_transfers(params, lmax, {"tau": tau}), params["tau"]
+                )
         if self._shares_transfers:
-            with suppress(RejectedError):
-                shared = self._arguments(self._at_anchor(params), 0, lmax)
-        return run_camb(self._arguments(params, 0, lmax), lmax, (*ALWAYS, *self.derived), shared)
+            with suppress(RejectedError):  # perhaps of the anchor alone
+                return self._on_transfers(params, lmax, {})
+        return run_camb(self._quick(params, lmax), lmax, (*ALWAYS, *self.derived))
+
+    def _on_transfers(self, params: Mapping[str, float], lmax: int, node: dict[str, float]) -> Run:
+        """Return a rough run on the anchor's transfer functions, with both moved to a `node`."""
+        named = self._quick({**params, **node}, lmax)
+        kept = self._quick(self._at_anchor(params) | node, lmax)
+        run = run_camb(named, lmax, (*ALWAYS, *self.derived), kept)
+        return shortcuts.relensed(run, named, kept) if self._is_plain(params, lmax) else run
+
+    def _quick(self, params: Mapping[str, float], lmax: int) -> dict[str, Any]:
+        """Return the arguments of a rough run."""
+        coarse = shortcuts.COARSE if self._is_plain(params, lmax) else {}
+        return self._arguments(params, 0, lmax) | coarse
+
+    def _is_plain(self, params: Mapping[str, float], lmax: int) -> bool:
+        """Return whether runs may take shortcuts. At level 0 nothing would correct them."""
+        return self.level > 0 and shortcuts.suit(self._given | dict(params), self._anchor, lmax)
+
+    def _interpolates(self, params: Mapping[str, float], lmax: int) -> bool:
+        return set(self._anchor) - shortcuts.RELENSED == {"tau"} and self._is_plain(params, lmax)
 
     def _accurate(self, params: Mapping[str, float], lmax: int) -> Run:
-        return run_camb(self._arguments(params, self.level, lmax), lmax, (*ALWAYS, *self.derived))
+        named = self._arguments(params, self.level, lmax)
+        if self.level == shortcuts.THRIFTY_LEVEL and self._is_plain(params, lmax):
+            named |= shortcuts.THRIFTY
+        return run_camb(named, lmax, (*ALWAYS, *self.derived))
 
     def _arguments(self, params: Mapping[str, float], level: int, lmax: int) -> dict[str, Any]:
         """Return the arguments of ``camb.set_params`` for a run at one level of accuracy."""

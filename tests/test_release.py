@@ -116,7 +116,7 @@ def test_the_band_powers_are_those_of_the_stored_compression(tmp_path):
     for path in qmlinfer.write_band_powers(points, tmp_path / "sky", matrices=True):
         old = np.genfromtxt(ROOT.with_name(path.name))
         assert old.shape[0] == 3
-        assert_allclose(np.genfromtxt(path), old, rtol=1e-8, atol=1e-12)
+        assert_allclose(np.genfromtxt(path), old, rtol=1e-8, atol=1e-14 * np.nanmax(old))
 
 
 def test_the_forecast_is_that_of_the_stored_config(tmp_path):

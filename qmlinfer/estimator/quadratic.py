@@ -24,8 +24,9 @@ from .bands import band_limits
 from .engines.base import Engine, Filtered, Moments
 from .engines.channel import Channel
 from .engines.harmonic.engine import HarmonicEngine
-from .engines.iterative.engine import IterativeEngine
+from .engines.iterative.engine import IterativeEngine, Options
 from .engines.iterative.linear import LinearChannel
+from .engines.iterative.workload import Workload
 from .engines.pixel.engine import PixelEngine
 from .engines.planning import choose_plan
 from .layout import Layout
@@ -65,8 +66,8 @@ class Estimator:
     accuracy
         For the iterative engine: the solver and Monte Carlo errors allowed, in units of sigma.
     lmax_filter
-        For the iterative engine: C^-1 knows the sky up to here, and the rest enters only the
-        response and the covariance. By default, as far as the errors need.
+        For the iterative engine: C^-1 knows the sky up to here and shuns the edges of the mask,
+        which is quick and unbiased, but loses some information. By default it loses none.
     seed, checkpoint, executor, progress
         For the iterative engine: the seed of its probes, a folder that keeps finished ones, the
         MPI ranks that share them, and a function called as ``progress(label, done, total)``.
@@ -117,9 +118,8 @@ class Estimator:
         self.layout = whole if directions is None else whole.along(maps.directions(directions))
         self.lmin = whole.lmin
         self.lmax = whole.lmax
-        self.plan = choose_plan(
-            maps.all, self.layout, remove_below**2, engine, accuracy, lmax_filter
-        )
+        self._workload = Workload(maps.all, self.layout, accuracy, lmax_filter)
+        self.plan = choose_plan(self._workload, remove_below**2, engine)
         logger.info("Using the %s", self.plan)
 
         self._settings: dict[str, Any] = {
@@ -131,15 +131,17 @@ class Estimator:
         }
         self.tolerance = 0.01
         kind = LinearChannel if self.plan.engine == "iterative" else Channel
-        self._channels = [kind(each, self.lmax_signal, self.remove_below) for each in maps.all]
+        self._channels: list[Any] = [
+            kind(each, self.lmax_signal, self.remove_below) for each in maps.all
+        ]
         self._engine: Engine
         if self.plan.engine == "harmonic":
             self._engine = HarmonicEngine(self._channels, whole)
         elif self.plan.engine == "pixel":
             self._engine = PixelEngine(self._channels, whole, progress)
         else:
-            options = accuracy, lmax_filter, seed, checkpoint, executor, progress
-            self._engine = IterativeEngine(self._channels, whole, self.plan, *options)
+            options = Options(accuracy, seed, checkpoint, executor, progress)
+            self._engine = IterativeEngine(self._channels, whole, self._workload, options)
             self._settings.update(accuracy=float(accuracy), seed=int(seed))
             self.tolerance = 2 * accuracy
 
@@ -248,7 +250,7 @@ class Estimator:
 
     def _exact_variances(self, fiducial: Spectra) -> list[Array]:
         try:
-            choose_plan(self.maps.all, self.layout, self.remove_below**2, "pixel")
+            choose_plan(self._workload, self.remove_below**2, "pixel")
         except InputError as error:
             raise InputError(
                 "the exact noise map does not fit in memory: estimate it, as with skies=100."
@@ -273,10 +275,8 @@ class Estimator:
         doubts = list(self._doubts_of_fiducial(fiducial, cov))
         filtered, moments = self._engine.compress(layout, cov, data)
 
-        dofs = [self._engine.dof(group, cov) for group in layout.groups]
-        doubts += moments.doubts
-        for each, dof in zip(filtered, dofs, strict=True):
-            doubts += checks.check_map_chi2(np.median(each.chi2), dof)
+        for each in filtered:
+            doubts += checks.check_map_chi2(np.median(each.chi2), each.dof)
         template = self._without_data(layout, moments, sky, list(dict.fromkeys(doubts)), own=own)
         for doubt in template.warnings:
             warn(doubt)
@@ -286,9 +286,10 @@ class Estimator:
         if moments.projector is not None:
             raw = raw @ moments.projector.T
         chi2 = np.sum([each.chi2 for each in filtered], axis=0)
+        dof = sum(each.dof for each in filtered)
         if own:
-            logger.info("x^T C^-1 x per degree of freedom: %.4g", chi2[0] / sum(dofs))
-        shared = {"map_dof": sum(dofs), **moments.diagnostics}
+            logger.info("x^T C^-1 x per degree of freedom: %.4g", chi2[0] / dof)
+        shared = {"map_dof": dof, **moments.diagnostics}
         return [
             template.with_y(y - template.noise_bias, {"map_chi2": float(value), **shared})
             for y, value in zip(raw, chi2, strict=True)

@@ -175,8 +175,9 @@ def _functions(left: str, right: str) -> list[tuple[int, int]]:
 
 def _mixing(sums: dict[int, Any], spins: tuple[int, int], left: str, right: str) -> Array:
     """Return the weight of each pair of real fields in the product of two complex ones."""
-    ends = zip(spins, (left, right), strict=True)
-    return np.outer(*([sums[spin].get(name, 0j) for name in names] for spin, names in ends))
+    down = np.array([sums[spins[0]].get(name, 0j) for name in left])
+    across = np.array([sums[spins[1]].get(name, 0j) for name in right])
+    return np.outer(down, across)
 
 
 def _unmixing(spins: tuple[int, int], left: str, right: str) -> Array:

@@ -169,7 +169,7 @@ class Observation:
         letters = self.fields
         pixel = self.pixel_window
         if isinstance(pixel, CarGrid):
-            pixel = pixel.window(lmax, self.mask.any(axis=0))
+            pixel = pixel.window(lmax, np.any(self.mask, axis=0))
         transfer = windows.for_fields(self.beam, "beam", letters, lmax)
         transfer *= windows.for_fields(pixel, "pixel window", letters, lmax)
         power = windows.for_fields(self.transfer_function, "transfer function", letters, lmax)

@@ -47,7 +47,7 @@ class RedMatrix:
 
     def dense(self) -> Array:
         """Return the whole matrix over the observed values."""
-        seen = self.mask.any(axis=0)
+        seen = np.any(self.mask, axis=0)
         points = self.sphere.subset(seen)
         pairs = Separations(points, points, len(self.excess) - 1, self.letters != "T")
         cov = self.excess[:, :, None] * np.eye(len(self.letters))

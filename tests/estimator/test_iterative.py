@@ -1,5 +1,9 @@
 """The iterative engine against the exact one."""
 
+import logging
+import shutil
+from pathlib import Path
+
 import brute
 import numpy as np
 import pytest
@@ -7,7 +11,14 @@ from cases import make_case
 
 import qmlinfer
 from qmlinfer import ConvergenceError, Estimator, InputError
-from qmlinfer.estimator.engines.iterative import controls, preconditioner, probes, solver
+from qmlinfer.estimator.engines.iterative import (
+    coarse,
+    preconditioner,
+    probing,
+    solver,
+    statistics,
+    workload,
+)
 from qmlinfer.sky.healpix import pixel_directions
 from qmlinfer.sky.simulation import draw_alm, observe
 
@@ -80,6 +91,7 @@ def test_temperature_and_its_monte_carlo_error(rms):
 
 @pytest.mark.parametrize("rms", [[300.0], [300, 30, 30]])
 def test_controls_remove_the_noise_of_an_uneven_sky_and_add_no_bias(rms, monkeypatch):
+    monkeypatch.setattr(coarse, "_MODES", 150 * len(rms))  # else it leaves the controls no work
     spectra = brute.toy_spectra(31, len(rms))
     obs = sky(spectra, 16, 31, rms)
     errors, results, scale = assert_agrees(obs, spectra, 2, lmax=31)
@@ -89,7 +101,7 @@ def test_controls_remove_the_noise_of_an_uneven_sky_and_add_no_bias(rms, monkeyp
     assert abs(pulls.mean()) < 3.5 / np.sqrt(pulls.size)
     assert results[0].diagnostics["probes"] < 50  # one round
 
-    monkeypatch.setattr(controls, "_MODES_PER_CONTROL", np.inf)
+    monkeypatch.setattr(statistics, "_MODES_PER_CONTROL", np.inf)
     plain = qmlinfer.compress(obs, spectra, lmax=31, engine="iterative", accuracy=1)
     assert plain.diagnostics["monte_carlo_error"] > 3 * np.sqrt(np.mean(errors**2))
 
@@ -125,12 +137,19 @@ def test_a_sky_that_ends_far_above_the_noise(whole, monkeypatch):
     np.testing.assert_allclose(np.diag(result.fisher), scale**2, rtol=0.05)
 
 
-def test_a_small_patch_takes_more_probes_and_says_what_is_lost(monkeypatch):
+def test_a_small_patch_keeps_the_modes_that_it_can_measure(monkeypatch):
     monkeypatch.undo()
-    obs = sky(TT, 8, 22, [10.0], mask=pixel_directions(8)[:, 0] > 0.5)
-    with pytest.warns(qmlinfer.QMLWarning, match="lost in the noise of the probes"):
-        result = assert_agrees(obs, TT, 1, lmax=22)[1][0]
-    assert result.diagnostics["probes"] > 100
+    obs = sky(TT, 8, 22, [10.0], mask=pixel_directions(8)[:, 0] > 0.7)
+    exact = Estimator(obs, lmax=22, engine="harmonic")
+    best, sigma = linear_fit(exact.compress(TT), TT)
+    fast = Estimator(obs, lmax=22, engine="iterative")
+    found, error = linear_fit(fast.compress(TT), TT)
+    assert np.abs((found - best) / sigma).max() < 0.2
+    np.testing.assert_allclose(error, sigma, rtol=0.03)
+
+    results = fast.compress_many(TT, fast.simulate(TT, rng=0, size=400))
+    assert 5 < results[0].dof < 15
+    assert np.mean([r.chi2(TT) for r in results]) == pytest.approx(results[0].dof, rel=0.12)
 
 
 @pytest.mark.parametrize("accuracy", [0.3, 0.01])
@@ -139,11 +158,9 @@ def test_the_solver_error_is_no_more_than_stated(accuracy, rms):
     obs = sky(TT, 16, 40, [rms], fwhm=300)  # the hard case: far above the noise at lmax
     exact = Estimator(obs, lmax=40, engine="harmonic")
     fast = Estimator(obs, lmax=40, engine="iterative", accuracy=accuracy)
-    filters = [each._engine.filter(each._channels[0], each._cov(TT)) for each in (exact, fast)]
-    alm = [each.apply(exact._own_data[0]).alm[0, 0] for each in filters]
+    alm = [each.filtered_alm(TT)[0, 0] for each in (exact, fast)]
     y = [np.add.reduceat(a**2, np.arange(41) ** 2)[2:] / 2 for a in alm]
-    real = np.linalg.norm(exact.compress(TT).whitener @ (y[0] - y[1]))
-    assert real < 1.5 * filters[1].error and filters[1].error < accuracy
+    assert np.linalg.norm(exact.compress(TT).whitener @ (y[0] - y[1])) < accuracy
 
 
 def test_filtered_map_and_many_maps():
@@ -184,15 +201,15 @@ def test_an_interrupted_run_does_only_what_remains(tmp_path, monkeypatch):
     unbroken = qmlinfer.compress(obs, TT, **options)
 
     def interrupt(label, done, total):
-        if done == 10:
+        if done == 5:  # the map, and four probes
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         qmlinfer.compress(obs, TT, checkpoint=tmp_path, progress=interrupt, **options)
-    drawn, draw = [], probes.draw_probe
-    monkeypatch.setattr(probes, "draw_probe", lambda *args: drawn.append(args) or draw(*args))
+    drawn, run = [], probing.Probing.run
+    monkeypatch.setattr(probing.Probing, "run", lambda self: drawn.append(self) or run(self))
     resumed = qmlinfer.compress(obs, TT, checkpoint=tmp_path, **options)
-    assert len(drawn) == unbroken.diagnostics["probes"] - 10
+    assert len(drawn) == unbroken.diagnostics["probes"] - 4
     assert np.array_equal(resumed.y, unbroken.y)
     assert np.array_equal(resumed.covariance, unbroken.covariance)
 
@@ -200,3 +217,43 @@ def test_an_interrupted_run_does_only_what_remains(tmp_path, monkeypatch):
     noisier = sky(TT, 8, 20, [9.0])
     fresh = qmlinfer.compress(noisier, TT, **options)
     assert np.array_equal(qmlinfer.compress(noisier, TT, checkpoint=tmp_path, **options).y, fresh.y)
+
+
+def test_a_checkpoint_of_format_version_1_resumes(tmp_path, monkeypatch):
+    folder = shutil.copytree(Path(__file__).parents[1] / "data" / "probes-v1", tmp_path / "probes")
+    ell = np.arange(6)
+    spectra = {"TT": np.where(ell >= 2, 1000 / np.maximum(ell * (ell + 1), 1), 0.0)}
+    obs = qmlinfer.Observation(
+        5 * np.random.default_rng(0).standard_normal(48),
+        mask=np.arange(48) >= 8,
+        noise=qmlinfer.WhiteNoise(3.0),
+        beam=qmlinfer.gaussian_beam(3000, 5),
+    )
+    starts, solve = [], solver.Solver.solve
+
+    def spy(self, *args, start=None, **options):
+        found = solve(self, *args, start=start, **options)
+        starts.extend([(start.filtered, found.found.filtered)] if start else [])
+        return found
+
+    monkeypatch.setattr(solver.Solver, "solve", spy)
+    result = qmlinfer.compress(obs, spectra, lmax=5, engine="iterative", checkpoint=folder)
+    ((stored, solved),) = starts
+    assert np.abs(stored - solved).max() < 0.01 * np.abs(solved).max()
+    exact = qmlinfer.compress(obs, spectra, lmax=5)
+    assert result.chi2(spectra) ** 0.5 == pytest.approx(exact.chi2(spectra) ** 0.5, abs=0.2)
+
+
+def test_work_far_beyond_the_plan_is_announced_at_once(caplog, monkeypatch):
+    monkeypatch.setattr(workload, "pair_seconds", lambda obs, lmax: 1.0)
+    estimator = Estimator(sky(TT, 8, 20, [30.0], fwhm=1), lmax=20, engine="iterative", accuracy=0.5)
+    told = []
+
+    def progress(label, done, total):
+        told.append(len(caplog.records))
+
+    estimator._engine._progress = progress
+    with caplog.at_level(logging.WARNING), pytest.warns(qmlinfer.QMLWarning):
+        estimator.compress({"TT": 1e4 * TT["TT"]})
+    assert "This will take about" in caplog.text and "add_rms" in caplog.text
+    assert told[:4] == [0, 0, 0, 1]  # as soon as the map and one probe are done

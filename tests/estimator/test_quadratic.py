@@ -148,7 +148,7 @@ def test_auto_chooses_by_cost_and_says_so(caplog):
     with caplog.at_level(logging.INFO, "qmlinfer"):
         assert Estimator(sky(32), lmax=20).plan.engine == "harmonic"
     assert "harmonic engine" in caplog.text
-    assert Estimator(sky(16, mask=np.arange(3072) < 300), lmax=47).plan.engine == "pixel"
+    assert Estimator(sky(16, mask=np.arange(3072) < 100), lmax=60).plan.engine == "pixel"
     assert Estimator(sky(128), lmax=300).plan.engine == "iterative"
 
 

@@ -14,10 +14,14 @@ from ..layout import Layout
 
 
 class Filtered(NamedTuple):
-    """Y^T C^-1 x, shape (n, fields, modes), and x^T C^-1 x, shape (n,). Y holds the beam."""
+    """Y^T C^-1 x, shape (n, fields, modes), x^T C^-1 x, shape (n,), and the mean of that.
+
+    Y holds the beam.
+    """
 
     alm: Array
     chi2: Array
+    dof: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,6 @@ class Moments:
     covariance: Array | None = None
     projector: Array | None = None
     diagnostics: dict[str, float] = field(default_factory=dict)
-    doubts: Sequence[str] = ()
 
 
 class Filter(ABC):
@@ -66,10 +69,6 @@ class Engine(ABC):
     def prepare(self, channel: Any, maps: Array) -> Any:
         """Do the work on maps, shape (n, stokes, pixels), that no fiducial changes."""
         return channel.weighted(maps)
-
-    def dof(self, group: slice, cov: Array) -> int:
-        """Return the mean of x^T C^-1 x for some of the channels."""
-        return sum(channel.dof for channel in self.channels[group])
 
     @abstractmethod
     def filter(self, group: slice, cov: Array) -> Filter:

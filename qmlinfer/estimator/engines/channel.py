@@ -47,7 +47,7 @@ class Channel:
         self.transfer[: self.remove_below, 0] = 0
         self.transfer[:2, [field != "T" for field in obs.fields]] = 0
 
-        used = (obs.mask | obs.filtering.drawn if obs.filtering else obs.mask).any(axis=0)
+        used = np.any(obs.mask | obs.filtering.drawn if obs.filtering else obs.mask, axis=0)
         self._keep = used if crop and used.mean() < 0.5 else None
         self.sphere = obs.sphere if self._keep is None else obs.sphere.subset(used)
         self.white = self._cropped(obs.covariance)

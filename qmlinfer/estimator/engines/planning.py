@@ -42,27 +42,23 @@ class _Cost(NamedTuple):
     seconds: float = 0.0
 
 
-def choose_plan(
-    observations: Sequence[Observation],
-    layout: Layout,
-    removed: int,
-    engine: str,
-    accuracy: float = 0.1,
-    lmax_filter: int | None = None,
-) -> Plan:
+def choose_plan(work: workload.Workload, removed: int, engine: str) -> Plan:
     """Return the plan for `engine`, or the best one for "auto"; refuse one that cannot fit."""
     if engine not in ("auto", *ENGINES):
         raise InputError(f"engine must be auto, {', '.join(ENGINES)}; not {engine!r}.")
-    workload.check_options(layout, accuracy, lmax_filter, used=engine in ("auto", "iterative"))
+    observations = work.observations
+    layout = work.layout
+    workload.check_options(layout, work.accuracy, work.lmax_filter, engine in ("auto", "iterative"))
     costs = {"harmonic": _harmonic(observations, layout), "pixel": _pixel(observations, layout)}
-    if not any(isinstance(obs.covariance, DenseMatrix) for obs in observations):
-        numbers, seconds = workload.estimate(observations, layout, accuracy, lmax_filter)
-        costs["iterative"] = _Cost(numbers, seconds=seconds)
-    elif engine == "iterative":
+    dense = any(isinstance(obs.covariance, DenseMatrix) for obs in observations)
+    if dense and engine == "iterative":
         raise InputError("the iterative engine needs per-pixel noise: use harmonic or pixel.")
     shared = _shared(observations, layout, removed)
     plans = {name: _plan(name, [cost, shared]) for name, cost in costs.items()}
     free = available_memory()
+    wanted = [plan for plan in plans.values() if engine in ("auto", plan.engine)]
+    if not (dense or any(plan.bytes <= free and _is_quick(plan) for plan in wanted)):
+        plans["iterative"] = _plan("iterative", [_Cost(work.numbers, 0, work.seconds), shared])
     fitting = [plan for plan in plans.values() if plan.bytes <= free]
 
     if engine != "auto":
@@ -71,7 +67,7 @@ def choose_plan(
         plan = min(plans.values(), key=lambda plan: plan.bytes)
     else:
         exact = [plan for plan in fitting if plan.engine != "iterative"]
-        quick = [plan for plan in exact if plan.seconds * thread_count() < _EXACT_PATIENCE]
+        quick = [plan for plan in exact if _is_quick(plan)]
         plan = min(quick or fitting, key=lambda plan: plan.seconds)
         slow = f"the exact engines are too {'slow' if exact else 'large'}"
         plan = plan._replace(reason="the cheapest exact one" if plan in exact else slow)
@@ -81,6 +77,10 @@ def choose_plan(
     job = f"the {plan.engine} engine with lmax_signal = {layout.lmax_signal}"
     require_memory(plan.bytes, job, f"Either {', or '.join(cures)}.")
     return plan
+
+
+def _is_quick(plan: Plan) -> bool:
+    return plan.seconds * thread_count() < _EXACT_PATIENCE
 
 
 def _plan(engine: str, costs: Sequence[_Cost]) -> Plan:

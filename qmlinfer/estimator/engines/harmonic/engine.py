@@ -31,6 +31,7 @@ class HarmonicEngine(Engine):
             return filtered, _single_moments(layout, filters[0].coupling())
 
         multipoles = range(layout.lmin, layout.lmax + 1)
+        rows: Iterator[tuple[Array, Array | None]]
         if layout.crossed:
             rows = _crossed_rows([f.coupling().dense() for f in filters], cov, multipoles)
         else:

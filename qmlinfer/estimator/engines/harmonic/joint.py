@@ -38,7 +38,7 @@ class JointFilter(Filter):
         weighted = np.concatenate([each.alm for each in data], axis=1)
         sky = self._wiener(weighted)
         chi2 = sum(each.chi2 for each in data) - np.einsum("nfi,nfi->n", weighted, sky)
-        return Filtered(self._filtered(weighted, sky), chi2)
+        return Filtered(self._filtered(weighted, sky), chi2, sum(c.dof for c in self.channels))
 
     def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
         weighted = [c.weighted(m).alm for c, m in zip(self.channels, maps, strict=True)]

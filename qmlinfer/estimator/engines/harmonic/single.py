@@ -55,7 +55,9 @@ class SingleFilter(Filter):
         target = mix_fields(self.root.mT, data[0].alm)
         amplitudes = self._solve(target)
         explained = np.einsum("nfi,nfi->n", target, amplitudes)
-        return Filtered(mix_fields(self.basis, amplitudes), data[0].chi2 - explained)
+        return Filtered(
+            mix_fields(self.basis, amplitudes), data[0].chi2 - explained, self.channel.dof
+        )
 
     def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
         amplitudes = self._solve(mix_fields(self.root.mT, self.channel.weighted(maps[0]).alm))

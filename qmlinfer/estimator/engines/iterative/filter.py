@@ -67,7 +67,7 @@ class IterativeFilter(Filter):
         target = mix_fields(self.system.root.mT, resized(weighted, filtered.shape[1]))
         return {
             "starts": filtered,
-            "enough": np.array(solution.start.enough),
+            "enough": np.array(solution.enough),
             "explained": np.array(np.vdot(amplitudes, target + residual)),
             "error": np.array(solution.error),
             "iterations": np.array(solution.iterations),
@@ -78,7 +78,7 @@ class IterativeFilter(Filter):
         beam = per_mode(self._beam.T)
         alm = np.array([each["starts"][self.system.sky, : beam.shape[1]] for each in solved])
         explained = np.array([each["explained"] for each in solved])
-        return Filtered(alm * beam, sum(each.chi2 for each in data) - explained)
+        return Filtered(alm * beam, sum(each.chi2 for each in data) - explained, self.dof)
 
     def _solve_all(self, data: Sequence[Weighted]) -> list[dict[str, Array]]:
         skies = np.concatenate([each.alm for each in data], axis=1)

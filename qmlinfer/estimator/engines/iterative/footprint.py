@@ -11,9 +11,11 @@ import numpy as np
 
 from ...._types import Array
 from ....sky.modes import lmax_of, sum_over_m
-from ....sky.observation import Observation
 from ....sky.sphere import gauss_legendre, zonal_profile
+from ...layout import Layout
+from .linear import LinearChannel
 
+_TAIL = 0.2  # the most of the coupling that may lie beyond half a period
 _PROFILE_LMAX = 256  # far enough to see the shape of the coupling
 
 
@@ -28,22 +30,25 @@ class Footprint:
         The share of the sphere that would hold as many modes, were it evenly weighted.
     """
 
-    def __init__(self, observations: Sequence[Observation], crossed: bool) -> None:
-        first = observations[0]
-        alike = [obs for obs in observations if obs.sphere.same_as(first.sphere)]
+    def __init__(self, channels: Sequence[LinearChannel], crossed: bool) -> None:
+        first = channels[0].obs
+        alike = [channel for channel in channels if channel.obs.sphere.same_as(first.sphere)]
         groups = [slice(1)] * ("T" in first.stokes) + [slice(-2, None)] * ("Q" in first.stokes)
         weights: list[Array] = []
         for rows in groups:
-            each = np.array([_patterns(obs, rows) for obs in alike])
+            each = np.array([_patterns(channel, rows) for channel in alike])
             overlap = np.prod(each ** (2 / len(each)), axis=0) if crossed else each[:0]
             for weight in overlap if overlap.any() else each.mean(axis=0):
                 weight *= 4 * np.pi / (weight @ first.sphere.area)
                 if not any(np.allclose(weight, other, rtol=1e-3) for other in weights):
                     weights.append(weight)
         seen = np.any(weights, axis=0)
-        self.sphere = first.sphere.subset(seen) if seen.mean() < 0.5 else first.sphere
         area = first.sphere.area
-        self.weights = (weights * area)[:, seen if seen.mean() < 0.5 else slice(None)]
+        self.sphere = first.sphere
+        self.weights = np.array(weights) * area
+        if seen.mean() < 0.5:
+            self.sphere = first.sphere.subset(seen)
+            self.weights = self.weights[:, seen]
         middle = min(1, len(weights) - 1)
         self._middle = self.weights[middle]
         self.sky_fraction = float(4 * np.pi / (weights[middle] ** 2 @ area))
@@ -68,16 +73,24 @@ class Footprint:
             self._kernels[lmax] = np.maximum(kernel, 1e-12 * kernel.max())
         return self._kernels[lmax]
 
-    def reach(self, lmax: int) -> Array:
-        """Return the share of a multipole's coupling that lies over 0, 1, 2... multipoles away."""
-        middle = min(lmax, _PROFILE_LMAX) // 2
+    def period(self, layout: Layout) -> int:
+        """Return the spacing of probed multipoles: wider on small patches, where F is broad."""
+        middle = min(layout.lmax_signal, _PROFILE_LMAX) // 2
         row = self.kernel(2 * middle)[middle]
-        within = np.bincount(np.abs(np.arange(len(row)) - middle), row).cumsum()
-        return 1 - within / within[-1]
+        distance = np.abs(np.arange(len(row)) - middle)
+        width = np.median(np.diff(layout.limits))
+        # F is least like the kernel at low l, which matters where there is little else.
+        period = (
+            32 if layout.lmax + 8 * width <= 64 else 16 if layout.lmax + 8 * width <= 160 else 8
+        )
+        while period < 64 and row[distance > (period + width) / 2].sum() > _TAIL * row.sum():
+            period *= 2
+        return min(period, layout.lmax - layout.lmin + 1)
 
 
-def _patterns(obs: Observation, rows: slice) -> Array:
-    variance = np.where(obs.mask[rows], obs.covariance.diagonal()[rows], np.inf)
-    depth = np.mean(1 / variance, axis=0) / obs.sphere.area
+def _patterns(channel: LinearChannel, rows: slice) -> Array:
+    depth = (
+        channel.pad(channel.depths[: channel.fields][rows].mean(axis=0)) / channel.obs.sphere.area
+    )
     usual = depth.sum() / np.count_nonzero(depth)
-    return np.array([depth > 0, depth / (depth + usual), depth / usual])
+    return np.array([depth > 1e-4 * usual, depth / (depth + usual), depth / usual])

@@ -8,9 +8,13 @@ from scipy import sparse
 from ...._types import Array
 from ....sky.gram import gram_matrix
 from ....sky.matrices import BlockMatrix, PixelMatrix, gather, scatter
+from ....sky.modes import per_mode
 from ....sky.observation import Observation
 from ....sky.red import RedMatrix
 from ..channel import Channel
+
+# A taper is the fourth power of the mask smoothed over this many radians, times 1 / l.
+_EDGE = 4.0
 
 
 class LinearChannel(Channel):
@@ -25,6 +29,7 @@ class LinearChannel(Channel):
         self.outputs = self.fields * (2 if self.red else 1)
         self._gain = self.red.gain if self.red else None
         self._unfiltered = self.filtering.noise if self.filtering else None
+        self._true = self.white
         self._weight_alm: dict[tuple[int, bool], Array] = {}
 
     @cached_property
@@ -55,16 +60,32 @@ class LinearChannel(Channel):
             weighted -= np.vdot(mode[:, : alm.shape[1]], alm) * mode[:, : weighted.shape[1]]
         return weighted
 
+    def taper(self, gap: int) -> None:
+        """Make N overstate the noise near the edges of the mask, before anything has used it.
+
+        The weights are then smooth enough that multipoles `gap` apart hardly mix.
+        """
+        ell = np.arange(min(2 * gap, self.lmax) + 1)
+        smooth = per_mode(np.exp(-((_EDGE * ell / gap) ** 2) / 2))
+        seen = self.mask[:, None] * self.sphere.area
+        near = self.sphere.synthesis(smooth * self.sphere.adjoint(seen, ell[-1]))[:, 0]
+        root = np.clip(2 * near - 1, 0.03, 1) ** 2
+        assert isinstance(self.white, BlockMatrix)
+        entries = {(s, t): v / (root[s] * root[t]) for (s, t), v in self.white.entries.items()}
+        self.white = BlockMatrix(self.mask, entries)
+
     @property
-    def has_filtered_noise(self) -> bool:
-        return self._unfiltered is not None
+    def approximates_noise(self) -> bool:
+        """Whether N is not the covariance of the white noise: that was filtered, or N tapered."""
+        return self._unfiltered is not None or self.white is not self._true
 
     def unmodelled_noise(self, maps: Array) -> Array:
-        """Apply what filtering changes in the white noise's covariance, which N leaves out."""
-        if not (self.filtering and self._unfiltered):
-            return np.zeros_like(maps)
-        filtered = self.filtering.apply(self._unfiltered.apply(self.filtering.transpose(maps)))
-        return filtered - self.white.apply(maps)
+        """Apply the covariance of the white noise, less N."""
+        if self.filtering and self._unfiltered:
+            true = self.filtering.apply(self._unfiltered.apply(self.filtering.transpose(maps)))
+        else:
+            true = self._true.apply(maps)
+        return true - self.white.apply(maps)
 
     @cached_property
     def depths(self) -> Array:
@@ -127,9 +148,12 @@ class LinearChannel(Channel):
 
     @property
     def dof(self) -> int:
-        if self._unfiltered is None:
+        if not self.approximates_noise:
             return super().dof
-        kept = np.vdot(self.depths[: self.fields], self._unfiltered.diagonal())
+        if self._unfiltered:
+            kept = np.vdot(self.depths[: self.fields], self._unfiltered.diagonal())
+        else:
+            kept = np.vdot(self.weight.diagonal(), self._true.diagonal())  # type: ignore[union-attr]
         return round(kept) - len(self.removed)
 
 

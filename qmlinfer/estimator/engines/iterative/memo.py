@@ -3,11 +3,15 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ...._types import Array, StrPath
+from ....sky.modes import per_mode
 from ....storage import create_hdf5, open_hdf5
 
 FORMAT_VERSION = 2
 _KIND = "solver checkpoint"
+_FOR_LATER = ("starts", "enough", "controls")
 _MEMORY_LIMIT = 1.5e9
 
 
@@ -44,6 +48,14 @@ class Memo:
         with open_hdf5(self._folder / f"{name}.h5", _KIND, FORMAT_VERSION) as file:
             return Entry(file.attrs["key"], {key: data[...] for key, data in file.items()})
 
+    def start_for(self, name: str, key: str) -> dict[str, Array] | None:
+        """Return where the same task ended at another fiducial, if it has been done."""
+        if len(self.key(name).split()) == 1:
+            return _from_version_1(self.get(name).arrays)
+        if self.key(name).split()[:1] != key.split()[:1]:
+            return None
+        return {item: value for item, value in self.get(name).arrays.items() if item in _FOR_LATER}
+
     def put(self, name: str, entry: Entry) -> None:
         if self._folder is not None:
             with create_hdf5(self._folder / f"{name}.h5", _KIND, FORMAT_VERSION) as file:
@@ -53,3 +65,10 @@ class Memo:
         held = sum(a.nbytes for each in self._entries.values() for a in each.arrays.values())
         if name in self._entries or held < _MEMORY_LIMIT:
             self._entries[name] = entry
+
+
+def _from_version_1(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Return a map's solve as a start. That version's probes have other names, and are not used:
+    a round of them is six times the work of one of today's.
+    """
+    return {"starts": arrays["filtered"] * per_mode(arrays["norm"].T), "enough": np.zeros(())}

@@ -16,7 +16,7 @@ from scipy.linalg import blas, lapack
 
 from ...._types import Array
 from ....sky.modes import mix_fields, per_mode
-from ....sky.sphere import Sphere, zonal_profile, zonal_spectrum
+from ....sky.sphere import Sphere, gauss_legendre, zonal_profile, zonal_spectrum
 from ..base import cholesky
 from .system import System
 
@@ -26,15 +26,21 @@ _ALL_EXACT = 5000  # a problem of no more modes is solved whole
 # ringing. These numbers were tuned on Planck's mask.
 _FINEST = 0.45  # s of the finest blobs, over the last l with a signal-to-noise of 4
 _REACH = 3.3  # the l at which a blob's harmonics are cut, over s
-_PEAK = 0.7  # the largest amplitude of a blob in any mode
+_OVERLAP = 0.3  # the weight of the exact block, whose modes the other parts cover too
+_PEAK = 0.8  # the largest amplitude of a blob in any mode
 
 
 class _Level(NamedTuple):
-    """Blobs of one size in one component: their amplitudes (all, modes), centres and weights."""
+    """Blobs of one size in one component: their amplitudes (all, modes), centres and weights.
+
+    Far inside the mask every blob has the same weight, so only the rings nearer than that need
+    transforms, for the `deficit` there.
+    """
 
     shape: Array
+    far: float
     grid: Sphere
-    weight: Array
+    deficit: Array
 
 
 class Preconditioner:
@@ -58,6 +64,7 @@ class Preconditioner:
         self.cliff = 0.0
         if whole:
             return
+        self._exact *= _OVERLAP
 
         ell = np.arange(exact_lmax + 1, multipoles)
         for outputs, ratio, directions in _components(system):
@@ -76,12 +83,14 @@ class Preconditioner:
         low = slice(len(self._exact) // len(residual))
         exact = blas.dsymv(1.0, self._exact, residual[:, low].T.ravel(), lower=True)
         result[:, low] += exact.reshape(-1, len(residual)).T
-        for shape, grid, weight in self._levels:
+        for shape, far, grid, deficit in self._levels:
             modes = shape.shape[1]
             overlap = np.einsum("fi,fi->i", shape, residual[:, :modes])
             blobs = grid.synthesis(overlap[None], threads)
-            blobs *= weight
-            result[:, :modes] += shape * grid.adjoint(blobs, math.isqrt(modes) - 1, threads)
+            blobs *= deficit
+            overlap *= far
+            overlap -= grid.adjoint(blobs, math.isqrt(modes) - 1, threads)[0]
+            result[:, :modes] += shape * overlap
         return result
 
 
@@ -142,15 +151,17 @@ def _level(system: System, outputs: Array, direction: Array, scale: float) -> _L
             skirt = zonal_spectrum(zonal_profile(profile, 2 * lmax + 1, spin) ** 2)
             skirt *= share * usual / (skirt[0] * channel.typical[own, own])
             seen += per_mode(skirt) * channel.depth_alm(own, 2 * lmax)
-    grid, area = _grid(lmax)
+
+    theta, area = gauss_legendre(lmax + 1)
+    around = ducc0.fft.good_size(2 * lmax + 1, True)
+    element = 1 + np.maximum(_grid(theta, around).synthesis(seen), 0).reshape(len(theta), around)
     # The diagonal already covers a blob that lies in sky of the usual depth.
-    weight = 1 / (1 + np.maximum(grid.synthesis(seen), 0)) - 1 / (1 + usual)
-    return _Level(per_mode(shape.T), grid, np.maximum(weight, 0) * area)
+    far = 1 - 1 / (1 + usual)
+    deficit = np.minimum(1 - 1 / element, far)
+    near = deficit.max(axis=1) >= 0.1 * deficit.max()
+    deficit = deficit[near] * area[near, None] / around
+    return _Level(per_mode(shape.T), far, _grid(theta[near], around), deficit.ravel())
 
 
-def _grid(lmax: int) -> tuple[Sphere, Array]:
-    """Return the coarsest equiangular grid that holds `lmax`, and the area of its pixels."""
-    rings = ducc0.fft.good_size(lmax + 1)
-    nphi = ducc0.fft.good_size(2 * rings, True)
-    grid = Sphere((np.arange(rings) + 0.5) * np.pi / rings, np.zeros(rings), np.full(rings, nphi))
-    return grid, np.repeat(ducc0.sht.get_gridweights("F1", rings) / nphi, nphi)
+def _grid(theta: Array, around: int) -> Sphere:
+    return Sphere(theta, np.zeros(len(theta)), np.full(len(theta), around))

@@ -31,12 +31,12 @@ class Start(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The last iterate, its estimated error, the work it took, and where to start next time."""
+    """The last iterate, its estimated error, the work it took, and its `Start.enough`."""
 
     found: Iterate
     error: float
     iterations: int
-    start: Start
+    enough: float
 
 
 #: Turns an iterate into the numbers that are wanted of it, in units of sigma.
@@ -67,10 +67,14 @@ class Solver:
         weighted: Array | None = None,
         start: Start | None = None,
         threads: int | None = None,
+        order: int = 1,
+        guarded: bool = True,
     ) -> Solution:
         """Filter a map until what `judge` makes of it has an error below `tolerance`.
 
-        The map is R times `outputs`, plus one that is given as its `weighted` R^T N^-1 x.
+        The map is R times `outputs`, plus one that is given as its `weighted` R^T N^-1 x. The
+        judge's error is of this `order` in that of the amplitudes. A `guarded` solve
+        also waits for the slow modes that a sky ending far above the noise brings.
         """
         system = self.system
         amplitudes, rest = self._begin(outputs, weighted, start, threads)
@@ -88,11 +92,11 @@ class Solver:
             else:
                 history.append(judge(found))
                 # Slow modes can lie still while the rest settle, but they show in the residual.
-                unseen = abs(energies[-1]) * self._precondition.cliff / system.lmax
-                error = max(_remaining_error(history, energies), math.sqrt(unseen))
+                unseen = abs(energies[-1]) * guarded * self._precondition.cliff / system.lmax
+                error = max(_remaining_error(history, energies, order), math.sqrt(unseen))
             if error <= tolerance:
                 enough = energies[-1] * (tolerance / error) ** 2 if error else 0.0
-                return Solution(found, error, iteration, Start(found.filtered, enough))
+                return Solution(found, error, iteration, enough)
             if not energies[-1] > 0:
                 break
 
@@ -137,16 +141,16 @@ def resized(alm: Array, modes: int) -> Array:
     return np.pad(alm[:, :modes].astype(float), ((0, 0), (0, max(modes - alm.shape[1], 0))))
 
 
-def _remaining_error(history: list[Array], energies: list[float]) -> float:
+def _remaining_error(history: list[Array], energies: list[float], order: int) -> float:
     """Estimate the error of the last iterate from how far it has lately moved.
 
     The steps still to come are summed as a geometric series. To be safe, it is taken to fall
-    at half the rate at which the residual has.
+    at half the rate that the residual would give it.
     """
     if energies[-1] <= 1e-24 * energies[0]:
         return 0.0
     lag = max(len(history) // 4, 3)
     if len(history) <= lag or not 0 < energies[-1] < 0.5 * energies[-1 - lag]:
         return np.inf
-    ratio = max((energies[-1] / energies[-1 - lag]) ** 0.25, 0.1)
+    ratio = max((energies[-1] / energies[-1 - lag]) ** (order / 4), 0.1)
     return float(np.linalg.norm(history[-1] - history[-1 - lag]) * ratio / (1 - ratio))

@@ -10,22 +10,38 @@ from scipy.sparse.linalg import splu
 
 from ...._types import Array
 from ...layout import Layout
-from ...result import EMPTY
 from ..base import Moments, Tally
 from .probes import Probe, Prober, octaves
 from .system import whitener
 
 _BAND = 32  # multipoles that share the coefficients of the controls
 _MODES_PER_CONTROL = 40  # with fewer, fitting them would hide noise
-_CLEAR = 3.0  # a mode of F is kept if it stands so many times above its noise,
-_WEAK = 0.3  # or has at least this share of the strength of the best modes near it
+# A mode of F is dropped if it has less than the first share of the strength of the best modes
+# near it, or less than the second while it is not clear of the noise in F and in y.
+_NEGLIGIBLE = 0.01
+_WEAK = 0.3
+_CLEAR = 4.0
 
 
 class Errors(NamedTuple):
-    """The Monte Carlo errors, in sigma: of an amplitude from y, and of the mean of chi^2."""
+    """The Monte Carlo errors, in sigma.
 
-    amplitude: float
+    Attributes
+    ----------
+    octave, overall
+        Of the amplitude of the worst spectrum: in its worst octave of l, and over all the rows.
+    chi2
+        What the noise in F adds to the mean of chi^2.
+    """
+
+    octave: float
+    overall: float
     chi2: float
+
+    def excess(self, accuracy: float) -> float:
+        """Return how many times the probes so far it would take to reach this accuracy."""
+        amplitude = max(self.octave, 2 * self.overall) / accuracy
+        return max(amplitude**2, self.chi2 / (2 * accuracy))
 
 
 def summarise(prober: Prober, probes: list[Probe], rounds: int) -> tuple[Moments, Errors]:
@@ -33,10 +49,10 @@ def summarise(prober: Prober, probes: list[Probe], rounds: int) -> tuple[Moments
     layout = prober.layout
     kernel = prober.footprint.kernel(layout.lmax_signal)
     rows = np.arange(layout.lmin, layout.lmax + 1)
-    power = sum(probe.power for probe in probes) / rounds
+    power = np.sum([probe.power for probe in probes], axis=0) / rounds
     # Where a patch measures little, as of B at low l, a multipole takes little of the power.
     strength = np.einsum("laa->la", power) / kernel[: len(power), rows].sum(axis=1)[:, None]
-    unwhiten = prober.typical @ prober.whitener
+    unwhiten = prober.unwhitener
 
     tally = Tally(layout)
     traces, noise = _traces(prober, probes, rounds)
@@ -56,12 +72,12 @@ def summarise(prober: Prober, probes: list[Probe], rounds: int) -> tuple[Moments
 
     # Each element of F is measured twice, once from either side of the diagonal.
     scatter = (raw.covariance - raw.covariance.T) / 2
-    covariance = raw.covariance - scatter + _noise_of_rows(layout, unwhiten, noise)
+    added = _noise_of_rows(layout, unwhiten, noise)
+    covariance = raw.covariance - scatter + added
     response = _symmetrised(layout, raw.response)
-    projector, relative = _resolved(layout, covariance, scatter)
-    errors = Errors(
-        _amplitude_error(prober, power, noise), np.sum(relative**2) / math.sqrt(2 * len(relative))
-    )
+    projector, relative = _resolved(layout, covariance, scatter, added)
+    chi2 = float(np.sum(relative**2)) / math.sqrt(2 * len(relative))
+    errors = Errors(*_amplitude_errors(power, noise), chi2)
     if projector is None:
         return Moments(raw.mean, response, covariance), errors
     covariance = projector @ covariance @ projector.T
@@ -89,47 +105,45 @@ def _traces(prober: Prober, probes: list[Probe], rounds: int) -> tuple[Array, Ar
         noise[prober.multipoles(offset)] = probe.noise / rounds**2
     ell = np.arange(layout.lmin, layout.lmax + 1)
     modes = (2 * ell + 1) * rounds * prober.footprint.sky_fraction
-    upper, noise = take_off_controls(sums, noise, len(a), ell, modes)
+    # The coarse V has done part of the controls' work, so its multipoles need their own slopes.
+    coarse = ell**2 < (0 if prober.coarse is None else len(prober.coarse))
+    for part in (coarse, ~coarse):
+        _take_off_controls(sums, noise, len(a), ell[part], modes[part])
 
     traces = np.zeros((layout.lmax + 1, fields, fields))
-    traces[:, a, b] = traces[:, b, a] = upper
-    unfinished = sum(probe.unfinished for probe in probes) / rounds
+    traces[:, a, b] = traces[:, b, a] = sums[:, : len(a)]
+    unfinished = np.sum([probe.unfinished for probe in probes], axis=0) / rounds
     kernel = prober.footprint.kernel(layout.lmax_signal)[: len(unfinished), ell]
     traces[ell] -= np.tensordot((kernel / kernel.sum(axis=1, keepdims=True)).T, unfinished, 1)
-    return traces * _present(prober), noise
+    return traces * _present(prober), noise[:, : len(a), : len(a)]
 
 
 def _present(prober: Prober) -> Array:
     """Return which pairs of fields exist at each l: removal or a beam may leave nothing."""
-    exists = prober.whitener.any(axis=1)
+    exists = np.any(prober.whitener, axis=1)
     return exists[:, :, None] & exists[:, None]
 
 
-def take_off_controls(
-    sums: Array, noise: Array, count: int, ell: Array, modes: Array
-) -> tuple[Array, Array]:
-    """Return the first `count` sums less what the controls after them predict of their errors.
+def _take_off_controls(sums: Array, noise: Array, count: int, ell: Array, modes: Array) -> None:
+    """Correct the first `count` sums, in place, by the errors of the controls after them.
 
     `sums` has shape (l, rows) and `noise` (l, rows, rows). `modes` counts those at each `ell`.
     """
     controls = sums.shape[1] - count
-    mean = sums[:, :count].copy()
-    rest = noise[:, :count, :count].copy()
     enough = _MODES_PER_CONTROL * controls
+    if modes.sum() < enough:
+        return
     starts = [0]
     for index in range(_BAND, len(ell) - _BAND // 2, _BAND):
         if min(modes[starts[-1] : index].sum(), modes[index:].sum()) >= enough:
             starts.append(index)
     for band, number in zip(np.split(ell, starts[1:]), np.add.reduceat(modes, starts), strict=True):
-        if number < enough:
-            continue
         own = noise[band, count:, count:]
         shared = noise[band, count:, :count]
         slopes = np.linalg.lstsq(own.sum(axis=0), shared.sum(axis=0), rcond=1e-8)[0]
-        mean[band] -= sums[band, count:] @ slopes
-        rest[band] += slopes.T @ own @ slopes - slopes.T @ shared - shared.mT @ slopes
-        rest[band] *= 1 + 4 * controls / number  # the slopes were fitted to this same noise
-    return mean, rest
+        sums[band, :count] -= sums[band, count:] @ slopes
+        noise[band, :count, :count] += slopes.T @ (own @ slopes - shared) - shared.mT @ slopes
+        noise[band] *= 1 + 4 * controls / number  # the slopes were fitted to this same noise
 
 
 def _noise_of_rows(layout: Layout, unwhiten: Array, noise: Array) -> Array:
@@ -146,18 +160,20 @@ def _noise_of_rows(layout: Layout, unwhiten: Array, noise: Array) -> Array:
     return whole.reshape(layout.size, -1)
 
 
-def _amplitude_error(prober: Prober, power: Array, noise: Array) -> float:
-    """Return the error in the amplitude of the worst spectrum and octave of l, in sigma."""
-    a, b = np.triu_indices(power.shape[1])
+def _amplitude_errors(power: Array, noise: Array) -> tuple[float, float]:
+    """Return `Errors.octave` and `Errors.overall`."""
     autos = np.einsum("laa->la", power)
-    variance = np.einsum("lss->ls", noise)
-    worst = 0.0
-    for pair, (i, j) in enumerate(zip(a, b, strict=True)):
-        sampling = np.sqrt(autos[:, i] * autos[:, j]) * (1 + (i == j))
-        if sampling.any():
-            members = octaves(sampling / (1 + (i == j)))
-            worst = max(worst, np.max(members @ variance[:, pair] / (members @ sampling)))
-    return math.sqrt(worst)
+    variances = np.einsum("lss->sl", noise)
+    worst = np.zeros(2)
+    for a, b, variance in zip(*np.triu_indices(power.shape[1]), variances, strict=True):
+        modes = np.sqrt(autos[:, a] * autos[:, b])
+        if modes.any():
+            sampling = modes * (1 + (a == b))
+            members = octaves(modes) / (2 * np.arange(len(modes)) + 1)  # each l counts alike
+            octave = np.max(members @ variance / (members @ sampling))
+            ratios = octave, variance.sum() / sampling.sum()
+            worst = np.maximum(worst, ratios)
+    return math.sqrt(worst[0]), math.sqrt(worst[1])
 
 
 def _symmetrised(layout: Layout, response: Array) -> Array:
@@ -168,7 +184,9 @@ def _symmetrised(layout: Layout, response: Array) -> Array:
     return response + (shapes @ change).T
 
 
-def _resolved(layout: Layout, covariance: Array, scatter: Array) -> tuple[Array | None, Array]:
+def _resolved(
+    layout: Layout, covariance: Array, scatter: Array, added: Array
+) -> tuple[Array | None, Array]:
     """Return the projector onto the modes of F that stand above its noise, and their noise.
 
     A patch cannot tell close multipoles apart, so F has weak modes, which the probes cannot
@@ -187,8 +205,10 @@ def _resolved(layout: Layout, covariance: Array, scatter: Array) -> tuple[Array 
     values, vectors = scipy.linalg.eigh(correlation, driver="evd")
     noise = np.linalg.norm((whiten.T @ (whiten.T @ scatter).T) @ vectors, axis=0)
     near = np.linalg.norm(correlation, axis=0) ** 2 @ vectors**2
-    keep = values > np.maximum(np.minimum(_CLEAR * noise, _WEAK * near), EMPTY)
+    keep = values > np.clip(_CLEAR * noise, _NEGLIGIBLE * near, _WEAK * near)
+    modes = whiten @ vectors
+    keep &= (values > _WEAK * near) | (np.sum(modes * (added @ modes), axis=0) < _WEAK * values)
     relative = noise[keep] / values[keep]
     if keep.all() and np.array_equal(seen, np.diag(covariance) != 0):
         return None, relative
-    return (unwhiten[:, seen] @ vectors[:, keep]) @ (whiten @ vectors[:, keep]).T, relative
+    return (unwhiten[:, seen] @ vectors[:, keep]) @ modes[:, keep].T, relative

@@ -80,6 +80,33 @@ class System:
         """Return the outputs that amplitudes make."""
         return mix_fields(self.root, amplitudes)
 
+    def beyond(
+        self, rest: Array, filtered: Array, threads: int | None
+    ) -> tuple[Array, dict[str, Array]]:
+        """Account for what K leaves out of C: the outputs above `lmax`, and any error in N.
+
+        Given the `rest` of a map that a solve has not explained, and its `filtered` R^T C^-1 x,
+        return that up to lmax_signal. Also return the left-out part of C times C^-1 x, as the
+        arguments that give this map to a solver.
+        """
+        lmax_signal = len(self.cov) - 1
+        noisy = any(channel.approximates_noise for channel in self.channels)
+        if self.lmax == lmax_signal and not noisy:
+            return filtered, {}
+        parts = zip(self.channels, self.spans, strict=True)
+        z = [(c, c.weigh(c.observe(rest[span], threads))) for c, span in parts]
+        unknown = {}
+        if self.lmax < lmax_signal:
+            whole = np.concatenate([channel.adjoint(m, lmax_signal, threads) for channel, m in z])
+            whole[:, : filtered.shape[1]] = 0
+            unknown["outputs"] = mix_fields(self.cov, whole)
+            whole[:, : filtered.shape[1]] = filtered
+            filtered = whole
+        if noisy:
+            weighted = [c.adjoint(c.weigh(c.unmodelled_noise(m)), self.lmax, threads) for c, m in z]
+            unknown["weighted"] = np.concatenate(weighted)
+        return filtered, unknown
+
 
 def whitener(cov: Array) -> Array:
     """Return W with W^T cov W = I at each l, close to diagonal; zero where `cov` is empty."""

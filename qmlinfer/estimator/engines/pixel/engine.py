@@ -147,7 +147,8 @@ class PixelFilter(Filter):
             channel.adjoint(maps, self._lmax) * per_mode(channel.transfer[: self._lmax + 1].T)
             for channel, maps in parts
         ]
-        return Filtered(np.concatenate(alm, axis=1), np.einsum("np,np->n", x, z))
+        dof = self.size - self._removed.shape[1]
+        return Filtered(np.concatenate(alm, axis=1), np.einsum("np,np->n", x, z), dof)
 
     def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
         x = np.hstack([c.project(m) for c, m in zip(self.channels, maps, strict=True)])

@@ -2,6 +2,8 @@
 
 import warnings
 
+import brute
+import many
 import numpy as np
 import pytest
 
@@ -72,3 +74,31 @@ def test_mistakes_are_refused(saved, options, message):
 
     with pytest.raises(qmlinfer.InputError, match=message):
         QML({"compression": saved[1]} | options)
+
+
+@pytest.mark.slow
+def test_cobaya_samples_foreground_and_instrument_parameters(tmp_path):
+    compression = many.compression()
+    compression.save(tmp_path / "many.qml.h5")
+    spectra = {name: np.r_[cl, np.zeros(1000)] for name, cl in brute.toy_spectra(9, 2).items()}
+    del spectra["EB"]
+
+    class Fixed(cobaya.theory.Theory):
+        params = {"unused": 1.0}  # noqa: RUF012  (Cobaya refuses a theory with none)
+
+        def get_Cl(self, **options):
+            return {name.lower(): cl for name, cl in spectra.items()}
+
+    point = {"BBdust": 50.0, "BBbetadust": 1.4, "cal_m1": 1.1, "angle_m2": 3.0}
+    entry = {"compression": str(tmp_path / "many.qml.h5"), "foregrounds": ["dust"]}
+    theirs = cobaya.get_model(
+        {
+            "likelihood": {NAME: entry},
+            "theory": {"fixed": Fixed},
+            "params": {name: {"prior": [0, 99]} for name in point},
+        }
+    )
+    priors = dict.fromkeys(point, qmlinfer.Uniform(0, 99))
+    model = qmlinfer.Model(lambda params: spectra, priors, foregrounds=["dust"])
+    expected = -compression.chi2(model.spectra(point, 9, maps=compression)) / 2
+    assert theirs.loglike(point, return_derived=False) == pytest.approx(expected)

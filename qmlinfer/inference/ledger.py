@@ -15,6 +15,7 @@ from .records import read_json
 
 FORMAT_VERSION = 1
 _PIECE = "checkpoint piece"
+_COMPRESSION = ".qml.h5"
 
 
 class Ledger:
@@ -57,7 +58,7 @@ class Ledger:
             yield from compute(items)
             return
         paths = self._paths(name, len(items))
-        done = [path.exists() for path in paths]
+        done = [path.exists() or path.with_suffix(_COMPRESSION).exists() for path in paths]
         missing = [item for item, there in zip(items, done, strict=True) if not there]
         fresh = iter(compute(missing) if missing else ())
         for path, there in zip(paths, done, strict=True):
@@ -71,8 +72,7 @@ class Ledger:
 
     def _paths(self, name: str, count: int) -> list[Path]:
         assert self._folder is not None
-        ending = ".qml.h5" if name == "sky" else ".h5"
-        return [self._folder / f"{name}-{i}{ending}" for i in range(count)]
+        return [self._folder / f"{name}-{i}.h5" for i in range(count)]
 
 
 class _Shelf(Sequence[Any]):
@@ -88,7 +88,7 @@ class _Shelf(Sequence[Any]):
 
 def _write(path: Path, piece: Any) -> None:
     if isinstance(piece, Compression):
-        piece.save(path)
+        piece.save(path.with_suffix(_COMPRESSION))
         return
     with create_hdf5(path, _PIECE, FORMAT_VERSION) as file:
         if isinstance(piece, Mapping):
@@ -98,8 +98,8 @@ def _write(path: Path, piece: Any) -> None:
 
 
 def _read(path: Path) -> Any:
-    if path.name.endswith(".qml.h5"):
-        return load(path)
+    if (compression := path.with_suffix(_COMPRESSION)).exists():
+        return load(compression)
     with open_hdf5(path, _PIECE, FORMAT_VERSION) as file:
         if "named" in file:
             return {name: values[()] for name, values in file["named"].items()}

@@ -43,7 +43,9 @@ class Posterior:
         *,
         executor: Executor | None = None,
     ) -> None:
-        self.joint = likelihood if isinstance(likelihood, Joint) else Joint(likelihood, model)
+        self.joint = (
+            likelihood if isinstance(likelihood, Joint) else Joint(likelihood, model, executor)
+        )
         members = [part.likelihood for part in self.joint.parts]
         self.likelihood = members[0] if len(members) == 1 else members
         self.model = model

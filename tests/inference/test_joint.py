@@ -1,5 +1,7 @@
 """One posterior from a list of likelihoods."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import skies
@@ -27,7 +29,7 @@ def members():
 
 def product(points):
     """The members' ln L, written out for each point."""
-    (first, second, *_), model = members()
+    first, second, *_ = members()[0]
     second = second.data.select(lmin=5)
     prior = multivariate_normal([1.05, 0.02], PRIOR.covariance)
     a, b = points.T
@@ -95,7 +97,7 @@ def test_multipoles_are_never_counted_twice():
     )
     apart = [Term(whole, lmax=5), Term(whole, lmin=6, spectra="TT"), whole.select("EE", lmin=6)]
     assert np.isfinite(qmlinfer.Posterior(apart, model)([1]))
-    with pytest.raises(InputError, match="chi2_3 and hamimeche_lewis both use EE .* l = 7..8"):
+    with pytest.raises(InputError, match=r"chi2_3 and hamimeche_lewis both use EE .* l = 7..8"):
         qmlinfer.fit([*apart, qmlinfer.HamimecheLewis(whole.select("EE", lmin=7, lmax=8))], model)
 
 
@@ -118,39 +120,36 @@ def test_bad_members_are_refused(make, message):
         qmlinfer.fit(make(), members()[1])
 
 
-def splice_errors(kind, seed, nside=8, lmax=20, split=10):
-    """The splice's means less the exact likelihood's, in sigma, and the ratios of their errors."""
-    model = Model(qmlinfer.SachsWolfe(), {"Q": Uniform(5, 45), "n": Uniform(-1, 3)})
-    empty = qmlinfer.Observation(
-        np.zeros(12 * nside**2),
-        mask=qmlinfer.galactic_cut(nside, 15),
-        noise=qmlinfer.WhiteNoise(10.0),
-        beam=np.r_[qmlinfer.gaussian_beam(4800 / nside, lmax), 0],
-    )
-    sky = qmlinfer.simulate(empty, model.spectra({}, lmax), lmax=lmax, rng=seed)
-    estimator = qmlinfer.Estimator(empty.with_maps(sky), lmax=lmax)
-    fit = qmlinfer.fit(
-        [Term(estimator, kind=kind, lmax=split), Term(estimator, lmin=split + 1)], model
-    )
-    # A grid along the fit's own axes, in ln Q, needs few factorisations.
-    best = model.vector(fit.best_fit)
-    scale = np.array([best[0], 1])
-    unit = np.stack(np.meshgrid(*[np.linspace(-4.8, 4.8, 13)] * 2), axis=-1).reshape(-1, 2)
-    steps = unit @ np.linalg.cholesky(fit.covariance).T / scale
-    grid = np.c_[best[0] * np.exp(steps[:, 0]), best[1] + steps[:, 1]]
-    moments = []
-    for likelihood in fit.likelihoods, qmlinfer.ExactLikelihood(estimator, fit.unselected):
-        values = qmlinfer.Posterior(likelihood, model)(grid)
-        weights = grid[:, 0] * np.exp(values - values.max())
-        mean = np.average(grid, axis=0, weights=weights)
-        moments.append([mean, np.average((grid - mean) ** 2, axis=0, weights=weights) ** 0.5])
-    (mean, sigma), (exact_mean, exact_sigma) = moments
-    return (mean - exact_mean) / exact_sigma, sigma / exact_sigma
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["hamimeche_lewis", "exact"])
-def test_the_splice_is_the_exact_likelihood(kind):
-    shift, ratio = splice_errors(kind, 0)
-    assert np.abs(shift).max() < 0.1
-    assert np.abs(ratio - 1).max() < 0.05
+def test_the_splice_is_the_exact_likelihood(kind, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2])
+    from benchmarks import splice
+
+    estimator = qmlinfer.Estimator(splice.observation(40, seed=0), lmax=40)
+    terms = [Term(estimator, kind=kind, lmax=29), Term(estimator, lmin=30)]
+    fit = qmlinfer.fit(terms, splice.MODEL)
+    mean, sigma = splice.moments(fit.likelihoods, fit)
+    exact = splice.moments(qmlinfer.ExactLikelihood(estimator, fit.unselected), fit)
+    assert np.all(np.abs(mean - exact[0]) < 0.1 * exact[1])
+    np.testing.assert_allclose(sigma, exact[1], rtol=0.05)
+
+
+def test_two_estimators_are_iterated_and_resumed():
+    model = Model(toys.linear, {"a": Uniform(0, 9, ref=3), "b": 0})
+    truth = {"TT": toys.SHAPE[:9]}
+    first, second = (
+        qmlinfer.Estimator(skies.observation(truth, 8, nside=4, rms=rms), lmax=8) for rms in (3, 30)
+    )
+    terms = [Term(first, kind="exact"), second]
+    saved = []
+    fit = qmlinfer.fit(terms, model, tolerance=1e-3, on_round=saved.append)
+    exact = [
+        qmlinfer.ExactLikelihood(*pair)
+        for pair in zip((first, second), fit.compressions, strict=True)
+    ]
+    grid = fit.best_fit["a"] + fit.sigma["a"] * np.array([[-0.01], [0], [0.01]])
+    assert qmlinfer.Posterior(exact, model)(grid).argmax() == 1
+    early = {"resume": saved[0], "compression": saved[0].compressions}
+    assert qmlinfer.fit(terms, model, tolerance=1e-3, **early).rounds == fit.rounds
+    assert len(fit.rounds) > 1

@@ -37,7 +37,9 @@ class Skies:
     def batches(self, count: int) -> list[range]:
         """Return the skies in groups that fit in memory, and do not depend on the workers."""
         nbytes = sum(obs.maps.nbytes for obs in self.estimator.maps.all)
-        size = int(np.clip(_BATCH_BYTES // nbytes, 1, _LARGEST_BATCH))
+        size = max(_BATCH_BYTES // nbytes, 1)
+        if self.estimator.plan.engine != "iterative":  # whose every batch repeats its probes
+            size = min(size, _LARGEST_BATCH)
         return [range(start, min(start + size, count)) for start in range(0, count, size)]
 
     def at_truth(self, indices: range) -> list[Compression]:

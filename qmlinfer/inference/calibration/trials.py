@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -101,16 +102,21 @@ def calibrate(
         along(estimator, directions_for(estimator, model, truth, terms)), spectra, int(seed)
     )
 
-    (whole,) = aimed.at_truth(range(1))
+    first, *later = aimed.batches(skies)
+    whole, *others = aimed.at_truth(first)
     chosen = whole.select(**select) if select else whole
     options = {"seed": seed, "skies": skies, "likelihoods": kinds, "fiducial": fiducial}
     options |= {"truth": truth, "surrogate": surrogate, "max_points": max_points}
     identity = model.identity(estimator.lmax_signal) if checkpoint else {}
-    identity["experiment"] = fingerprint(chosen.rows, [f"{y:.5g}" for y in chosen.y])
+    identity["experiment"] = fingerprint(chosen.rows, f"{np.abs(chosen.y).sum():.6g}")
     ledger = Ledger(checkpoint, "calibration", identity | options)
     work = _Work(executor or Executor(), progress or (lambda label, done, total: None), ledger)
-    batches = ledger.map("y", aimed.y_at_truth, aimed.batches(skies), work.executor)
-    ys = list(work.count("Simulating skies", (y for batch in batches for y in batch), skies))
+    # The iterative engine shares out its own work.
+    sharing = Executor() if estimator.plan.engine == "iterative" else work.executor
+    batches = chain(
+        [[each.y for each in (whole, *others)]], ledger.map("y", aimed.y_at_truth, later, sharing)
+    )
+    ys = list(work.count("Simulating skies", chain.from_iterable(batches), skies))
     for kind in set(kinds) - {"exact"}:
         compressed_likelihood(kind, chosen)  # refuses a bad selection before the work
     covariance = _typical_covariance(chosen, model, truth, work.executor)
@@ -301,13 +307,13 @@ def _estimates(shared: SharedPoints, model: Model, kinds: int) -> list[Estimates
     quotes = []
     fixed: dict[str, Any] = {"names": model.names, "labels": model.names, "ranges": model.ranges}
     for weights in shared.weights:
-        chain = Chain(
+        samples = Chain(
             samples=shared.points, weights=weights, log_posterior=blank, ensemble=blank, **fixed
         )
         ends = np.array(
-            [[chain.interval(n, level) for n in model.names] for level in LEVELS], float
+            [[samples.interval(n, level) for n in model.names] for level in LEVELS], float
         )
         ends = np.where(np.isnan(ends), model.bounds.T, ends)
-        quotes.append(([*chain.mean.values()], [*chain.sigma.values()], ends))
+        quotes.append(([*samples.mean.values()], [*samples.sigma.values()], ends))
     columns = [*map(np.array, zip(*quotes, strict=True)), shared.effective_sizes]
     return [Estimates(*parts) for parts in zip(*(np.split(c, kinds) for c in columns), strict=True)]

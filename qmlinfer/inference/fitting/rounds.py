@@ -109,7 +109,7 @@ def fit(
 
     while result is None or not fitter.is_last(rounds):
         for each in estimators:
-            if result is not None:
+            if result is not None and not _has_settled(result, each, tolerance):
                 spectra = next_fiducial(result, model, made[each])
                 best = result.best_fit
                 made[each] = first_compression(each, model, best, fiducial=spectra, terms=terms)
@@ -153,6 +153,14 @@ def selection_digest(terms: list[Term], model: Model) -> str:
     lmax = max(term.reach for term in terms)
     others = [identity_of(t, model, lmax) for t in terms if not (t.estimator or t.whole)]
     return fingerprint([[term.form, _listed(term.selection)] for term in terms], others)
+
+
+def _has_settled(result: Fit, estimator: Estimator, tolerance: float) -> bool:
+    """Tell whether one of several estimators is within its share of the tolerance."""
+    count = len(estimators_of(result.likelihoods))
+    pairs = zip(result.terms, result.likelihoods, strict=False)
+    squares = sum(score.drift**2 for score, term in pairs if term.estimator is estimator)
+    return count > 1 and count * squares < tolerance**2
 
 
 def _given_compressions(terms: list[Term], given: Any) -> dict[Estimator, Compression]:

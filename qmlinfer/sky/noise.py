@@ -60,10 +60,10 @@ class RedNoise:
     def __post_init__(self) -> None:
         knee, slope = self._shape()
         if not np.all((knee >= 0) & (knee < np.inf)):
-            raise InputError(f"the knee must be a multipole, zero or more, not {self.knee}.")
+            raise InputError(f"the knee must be a multipole, zero or more, not {self.knee!r}.")
         if not np.all((slope <= 0) & (slope > -10)):
             raise InputError(
-                f"the slope must be from -10 to 0, as in -2.5, not {self.slope}: the noise power "
+                f"the slope must be from -10 to 0, as in -2.5, not {self.slope!r}: the noise power "
                 "goes as 1 + (l / knee)^slope."
             )
 

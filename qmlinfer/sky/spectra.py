@@ -188,8 +188,7 @@ def cov_from_spectra(spectra: Spectra, fields: Fields | str, lmax: int, t_lmin: 
         raise InputError(f"each spectrum must be one-dimensional, not {stacked.ndim - 1}-D.")
     for name, cl in zip(fields.spectra, stacked, strict=True):
         cl[: t_lmin if kind_of(name) == "TT" else max(2, t_lmin * ("T" in kind_of(name)))] = 0
-    if (bad := np.argwhere(~np.isfinite(stacked))).size:
-        row, l = bad[0]
+    for row, l in np.argwhere(~np.isfinite(stacked)):
         raise InputError(
             f"the {fields.spectra[row]} spectrum is {stacked[row, l]} at l = {l}. Make it finite, "
             "or 0."

@@ -13,6 +13,7 @@ import qmlinfer
 from qmlinfer import ConvergenceError, Estimator, InputError
 from qmlinfer.estimator.engines.iterative import (
     coarse,
+    engine,
     preconditioner,
     probing,
     solver,
@@ -101,6 +102,7 @@ def test_controls_remove_the_noise_of_an_uneven_sky_and_add_no_bias(rms, monkeyp
     assert abs(pulls.mean()) < 3.5 / np.sqrt(pulls.size)
     assert results[0].diagnostics["probes"] < 50  # one round
 
+    monkeypatch.setattr(engine, "coarse_coupling", lambda channel, cov: None)
     monkeypatch.setattr(statistics, "_MODES_PER_CONTROL", np.inf)
     plain = qmlinfer.compress(obs, spectra, lmax=31, engine="iterative", accuracy=1)
     assert plain.diagnostics["monte_carlo_error"] > 3 * np.sqrt(np.mean(errors**2))

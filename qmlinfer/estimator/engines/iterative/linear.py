@@ -56,8 +56,10 @@ class LinearChannel(Channel):
     def inform(self, alm: Array, lmax: int, threads: int | None = None) -> Array:
         """Return R^T N^-1 R alm up to `lmax`, blind to the removed modes."""
         weighted = self.adjoint(self.weight.apply(self.observe(alm, threads)), lmax, threads)
-        for mode in self.removed_alm:
-            weighted -= np.vdot(mode[:, : alm.shape[1]], alm) * mode[:, : weighted.shape[1]]
+        if len(removed := self.removed_alm):
+            amounts = sum(removed[:, i, : len(row)] @ row for i, row in enumerate(alm))
+            for i, row in enumerate(weighted):
+                row -= amounts @ removed[:, i, : len(row)]
         return weighted
 
     def taper(self, gap: int) -> None:

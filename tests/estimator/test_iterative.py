@@ -87,7 +87,10 @@ def test_temperature_and_its_monte_carlo_error(rms):
     added = np.array([np.diag(r.covariance - r.fisher) / scale**2 for r in results])
     assert np.sqrt(np.mean(errors**2) / added.mean()) == pytest.approx(1, abs=0.2)
     worst = np.mean([r.diagnostics["monte_carlo_error"] for r in results])
-    assert errors.std() == pytest.approx(worst, rel=0.25)
+    correlation = results[0].fisher / np.outer(scale, scale)
+    octaves = np.split(np.arange(39), [30])  # l = 2..31, and the rest
+    amplitudes = [np.sqrt(added.mean(axis=0)[l].sum() / correlation[l].sum()) for l in octaves]
+    assert max(amplitudes) == pytest.approx(worst, rel=0.25)
 
 
 @pytest.mark.parametrize("rms", [[300.0], [300, 30, 30]])

@@ -8,7 +8,7 @@ BIN = $(VENV)/bin
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 TWO_PROCESSES = -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-oldest lint bench
+.PHONY: demo test test-slow test-oldest lint bench docs
 
 demo: $(VENV)/.run
 	$(BIN)/qmlinfer demo
@@ -34,6 +34,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site, in docs/_build/index.html. A warning fails it.
+docs: $(VENV)/.dev
+	rm -rf docs/_build
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

@@ -54,9 +54,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def test_the_reference_page_lists_exactly_the_public_names():
-    first_cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
-    listed = set(re.findall(r"`([\w.]+)", " ".join(first_cells)))
-    public = {*qmlinfer.__all__, *(f"plots.{name}" for name in qmlinfer.plots.__all__)} - {"plots"}
-    assert listed == public
-    assert all(getattr(qmlinfer, name) is not None for name in qmlinfer.__all__)
+def test_the_index_lists_every_page():
+    listed = re.findall(r"^\| \[.*?\]\((\S+)\)", (ROOT / "docs/index.md").read_text(), re.MULTILINE)
+    assert sorted([*listed, "index.md"]) == [page.name for page in PAGES[1:]]
+
+
+@pytest.mark.parametrize("module", [qmlinfer, qmlinfer.plots], ids=lambda module: module.__name__)
+def test_every_public_name_has_a_docstring_for_the_reference(module):
+    for name in set(module.__all__) - {"__version__"}:
+        text = getattr(module, name).__doc__
+        # A dataclass with none is given its signature.
+        assert text and not text.startswith(f"{name}("), name

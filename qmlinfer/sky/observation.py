@@ -51,7 +51,7 @@ class Observation:
     wcs
         The Astropy WCS of a CAR map. A pixell map brings its own.
     templates
-        Maps, shape (n, *maps.shape), whose amplitudes are unknown and are removed exactly.
+        Maps, shape ``(n, *maps.shape)``, whose amplitudes are unknown and are removed exactly.
     convention
         "COSMO" (HEALPix) or "IAU", whose U is flipped here in maps, templates, noise and matrix.
     observation_matrix

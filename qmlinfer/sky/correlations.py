@@ -6,7 +6,7 @@ correlation function is a Fourier series in the separation, which a non-uniform 
 """
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -131,10 +131,9 @@ class Separations:
         for spins, coefficients in series.items():
             values = strip.plan.u2nu(forward=True, grid=coefficients).reshape(rows, columns)
             values = _turn(values, strip, spins)
-            for (a, b), weight in np.ndenumerate(_unmixing(spins, left, right)):
-                if weight:
-                    part = values.real if weight.real else values.imag
-                    block[a, :, b] += (weight.real - weight.imag) * part
+            for (a, b), weight in _unmixing(spins, left, right):
+                part = values.real if weight.real else values.imag
+                block[a, :, b] += (weight.real - weight.imag) * part
         return block
 
     def _sums(self, strip: _Strip, block: Array, letters: str) -> Array:
@@ -142,10 +141,9 @@ class Separations:
         sums = np.zeros((len(_FUNCTIONS), 2 * self.lmax + 2), dtype=complex)
         for spins in _functions(letters, letters):
             values = np.zeros(block.shape[1::2], dtype=complex)
-            for (a, b), weight in np.ndenumerate(_unmixing(spins, letters, letters)):
-                if weight:
-                    part = values.real if weight.real else values.imag
-                    part += (weight.real + weight.imag) * block[a, :, b]
+            for (a, b), weight in _unmixing(spins, letters, letters):
+                part = values.real if weight.real else values.imag
+                part += (weight.real + weight.imag) * block[a, :, b]
             points = _turn(values, strip, spins).ravel()
             sums[_FUNCTIONS.index(spins)] = strip.plan.nu2u(forward=True, points=points)
         return sums
@@ -180,10 +178,12 @@ def _mixing(sums: dict[int, Any], spins: tuple[int, int], left: str, right: str)
     return np.outer(down, across)
 
 
-def _unmixing(spins: tuple[int, int], left: str, right: str) -> Array:
+@cache
+def _unmixing(spins: tuple[int, int], left: str, right: str) -> list[tuple[Any, complex]]:
     """Return the weights whose real parts, times one function, sum to the Stokes covariances."""
     stokes = (letters.replace("EB", "QU") for letters in (left, right))
-    return _mixing(_STOKES, spins, *stokes).conj() / (2 if all(spins) else 1)
+    weights = _mixing(_STOKES, spins, *stokes).conj() / (2 if all(spins) else 1)
+    return [(pair, complex(weight)) for pair, weight in np.ndenumerate(weights) if weight]
 
 
 def _turn(values: Array, strip: _Strip, spins: tuple[int, int]) -> Array:

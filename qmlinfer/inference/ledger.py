@@ -34,10 +34,10 @@ class Ledger:
         if not index.exists():
             if any(self._folder.glob("[!.]*.h5")):
                 raise InputError(f"{self._folder} holds other files. Give the {kind} a new folder.")
-            record = {"kind": kind, "format_version": FORMAT_VERSION, "identity": digests}
-            write_text(index, json.dumps(record, indent=2))
+            new = {"kind": kind, "format_version": FORMAT_VERSION, "identity": digests}
+            write_text(index, json.dumps(new, indent=2))
         with read_json(index, kind, FORMAT_VERSION) as record:
-            saved = record["identity"]
+            saved: dict[str, str] = record["identity"]
             if changed := [key for key in digests | saved if saved.get(key) != digests.get(key)]:
                 raise InputError(
                     f"{self._folder} holds a {work} with other {' and '.join(changed)}. Restore "

@@ -171,7 +171,7 @@ class Term:
         maps = [fingerprint(each) if forecast else each["maps"] for each in hashes]
         by_name = dict(zip(self.whole.tracers, maps, strict=False))
         rows = zip(self.chosen.rows, self.chosen.bands.tolist(), strict=True)
-        ranges = {(name, *band) for (name, _), band in rows}
+        ranges = {(name, first, last) for (name, _), (first, last) in rows}
         if self.form == "exact":
             ranges = {(name, *self._multipoles()) for name in self.whole.spectra}
         return {

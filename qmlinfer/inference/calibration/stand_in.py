@@ -141,7 +141,7 @@ class StandIn(Theory):
 
         chi2 = [
             -2 * self._metric.with_y(data.mean(seen(true.spectra, i)))(seen(quick, i))
-            for i in np.flatnonzero(true.valid)
+            for i in np.flatnonzero(true.valid).tolist()
         ]
         return float(np.sqrt(np.mean(chi2)))
 

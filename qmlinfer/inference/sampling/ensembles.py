@@ -44,10 +44,11 @@ class Ensembles:
         # Differential evolution mixes several times faster than the stretch move, which is kept
         # for curved posteriors. emcee's snooker move is left out, as it narrows the posterior.
         moves = [(emcee.moves.DEMove(sigma=0.2), 0.9), (emcee.moves.StretchMove(), 0.1)]
+        model = posterior.model
         # Foregrounds bring many dimensions, which a random walk is slow to cross.
-        self._leap = StudentMove() if posterior.model.fast else None
+        self._leap = StudentMove(model.bounds[0] >= 0) if model.fast else None
         if self._leap:
-            moves = [(self._leap, 0.5), *((move, share / 2) for move, share in moves)]
+            moves = [(self._leap, 0.75), *((move, share / 4) for move, share in moves)]
         self._sampler = emcee.EnsembleSampler(
             walkers, self._ndim, self._evaluate, moves=moves, vectorize=True
         )
@@ -85,7 +86,7 @@ class Ensembles:
         ndim = self._ndim
         for index, walkers in enumerate(steps[-1].walkers):
             if self._leap:
-                self._leap.learn(steps, index, ndim)
+                self._leap.learn(steps, index)
             self._random.seed([*self._key, index, number])
             derived = walkers[:, ndim + 1 :]
             state = emcee.State(

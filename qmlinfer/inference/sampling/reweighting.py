@@ -60,7 +60,7 @@ def reweight(
     """
     _check(chain, likelihood, model, samples)
     joint = Joint(likelihood, model)
-    identity = joint.identity() | model.identity(joint.lmax) if checkpoint else {}
+    identity: dict[str, Any] = joint.identity() | model.identity(joint.lmax) if checkpoint else {}
     identity |= {"chain": fingerprint(chain.samples), "samples": int(samples), "seed": int(seed)}
     ledger = Ledger(checkpoint, "reweighting", identity)
     if accuracy := chain.diagnostics.get("accuracy"):

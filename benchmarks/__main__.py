@@ -7,8 +7,10 @@ import sys
 for name in (
     "exact",
     "iterative",
+    "patch",
     "agreement",
     "sampling",
+    "exact_likelihood",
     "calibration",
     "camb_accuracy",
     "configs",

@@ -1,5 +1,6 @@
-"""What the benchmarks share: a case measured in a process of its own, and Markdown tables."""
+"""What the benchmarks share: ways to measure a case, a unit of time, and Markdown tables."""
 
+import argparse
 import multiprocessing
 import os
 import resource
@@ -10,7 +11,12 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import ducc0
+import numpy as np
 import psutil
+
+from qmlinfer.resources import thread_count
+from qmlinfer.sky.healpix import rings
 
 
 class Measurement(NamedTuple):
@@ -43,6 +49,45 @@ def best_of(rounds: int, *cases: Sequence[Any]) -> list[Measurement]:
     """
     runs = [[measure(*case) for case in cases] for _ in range(rounds)]
     return [min(column, key=lambda run: run.seconds) for column in zip(*runs, strict=True)]
+
+
+def timed(job: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
+    """Call `job` in this process, and return its result and its wall time."""
+    start = time.perf_counter()
+    return job(*args, **options), time.perf_counter() - start
+
+
+def pair_seconds(nside: int, lmax: int, spin: int = 0) -> float:
+    """Time one plain ducc0 synthesis and its adjoint, over the whole sphere and on all cores."""
+    options = {"lmax": lmax, "spin": spin, "nthreads": thread_count(), **rings(nside)}
+    alm = np.ones((2 if spin else 1, (lmax + 1) * (lmax + 2) // 2), dtype=complex)
+
+    def pair() -> None:
+        ducc0.sht.adjoint_synthesis(map=ducc0.sht.synthesis(alm=alm, **options), **options)
+
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < min(nside / 256, 1):
+        times.append(timed(pair)[1])
+    return float(np.median(times))
+
+
+def print_sections(
+    description: str | None,
+    usual: Sequence[Callable[[bool], str]],
+    on_request: Sequence[Callable[[bool], str]] = (),
+) -> None:
+    """Print the sections that the command line names. Each takes `quick`, and returns a table."""
+    sections = {section.__name__: section for section in (*usual, *on_request)}
+    default = [section.__name__ for section in usual]
+    parser = argparse.ArgumentParser(description=description)
+    choices = f"of {', '.join(sections)}; by default {', '.join(default)}"
+    parser.add_argument("names", nargs="*", default=default, help=choices)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check the script")
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(sections):
+        parser.error(f"there is no {', '.join(sorted(unknown))}: choose any {choices}.")
+    for name in args.names:
+        print(sections[name](args.quick), end="\n\n", flush=True)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -1,113 +1,262 @@
-"""The iterative engine on Planck's mask: ``python -m benchmarks.iterative``.
+"""The iterative engine on Planck's mask: ``python -m benchmarks.iterative [--quick] [SECTION...]``.
 
 Times are also given in pairs: one plain ducc0 synthesis and its adjoint, at the same Nside and
-lmax, on the same cores, timed just before and after.
+lmax, on the same cores, timed just before and after. The sections deep_tqu, planck_size and ranks
+run only when named.
 """
 
-import time
+import os
+import shutil
+import subprocess
+import sys
 from collections.abc import Callable
-from typing import Any
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import ducc0
 import numpy as np
 
 import qmlinfer
-from qmlinfer.estimator.engines.channel import Channel
-from qmlinfer.estimator.engines.iterative.solver import Solver
-from qmlinfer.resources import thread_count
-from qmlinfer.sky.healpix import rings
+from qmlinfer._types import Array, Spectra
 from qmlinfer.sky.modes import sum_over_m
-from qmlinfer.sky.spectra import cov_from_spectra
 
-from .harness import measure, table
+from . import namaster
+from .amplitudes import fit_amplitudes
+from .harness import Measurement, measure, pair_seconds, print_sections, table, timed
 from .planck import best_fit, simulated_sky
 
 
-def pair_seconds(nside: int, lmax: int) -> float:
-    options = {"lmax": lmax, "spin": 0, "nthreads": thread_count(), **rings(nside)}
-    alm, times = np.ones((1, (lmax + 1) * (lmax + 2) // 2), dtype=complex), []
-    for _ in range(7):
-        start = time.perf_counter()
-        ducc0.sht.adjoint_synthesis(map=ducc0.sht.synthesis(alm=alm, **options), **options)
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+class Case(NamedTuple):
+    """A sky to `lmax_signal`, with a beam in arcmin and depths in uK arcmin."""
+
+    nside: int
+    lmax: int
+    lmax_signal: int
+    fwhm: float
+    depths: tuple[float, ...]
+    sky_fraction: float | None = None
+
+    def __str__(self) -> str:
+        return f"Nside {self.nside}, l <= {self.lmax}, {self.fwhm:g}', {self.depths[0]:g} uK arcmin"
+
+    def shrunk(self, nside: int) -> "Case":
+        """Return the like of it on fewer pixels."""
+        factor = self.nside // nside
+        limits = self.lmax // factor, self.lmax_signal // factor
+        depths = tuple(factor * depth for depth in self.depths)
+        return Case(nside, *limits, factor * self.fwhm, depths, self.sky_fraction)
+
+    def observation(self) -> "qmlinfer.Observation":
+        sky = self.nside, self.lmax_signal, self.fwhm, self.depths
+        return simulated_sky(*sky, uneven=3, sky_fraction=self.sky_fraction)
+
+    def estimator(self, obs: "qmlinfer.Observation", **options: Any) -> "qmlinfer.Estimator":
+        limits = {"lmax": self.lmax, "lmax_signal": self.lmax_signal}
+        return qmlinfer.Estimator(obs, engine="iterative", **limits, **options)
 
 
-def in_pairs(nside: int, lmax: int, *case: Any) -> tuple[Any, float]:
+MEGAPIXEL = Case(512, 1000, 1000, 13, (300,))
+DEEP_TQU = Case(256, 500, 767, 30, (5, 5 * 2**0.5, 5 * 2**0.5), sky_fraction=0.7)
+PLANCK_SIZE = Case(2048, 2500, 2500, 5, (33,))
+
+
+def in_pairs(nside: int, lmax: int, *case: Any) -> tuple[Measurement, float]:
     """Measure a case, and return that with its time in pairs."""
-    before, run = pair_seconds(nside, lmax), measure(*case)
+    before = pair_seconds(nside, lmax)
+    run = measure(*case)
     return run, run.seconds / min(before, pair_seconds(nside, lmax))
 
 
-def prepare_solve(nside: int, fwhm: float, depth: float, tolerance: float) -> Callable[[], Any]:
-    """Return the way from a map to its raw y, the preconditioner's set-up included."""
+def smooth_shapes(lmax: int) -> dict[str, Spectra]:
+    """Return the derivatives of TT in a few parameters."""
+    tt = best_fit()["TT"]
+    ell = np.maximum(np.arange(len(tt)), 1)
+    shapes = {
+        "amplitude": tt,
+        "tilt": tt * np.log(2 * ell / lmax),
+        "damping": -tt * (ell / lmax) ** 2,
+        "scale of the peaks": np.gradient(tt * ell**2) / ell * (ell > 2),
+    }
+    return {name: {"TT": shape} for name, shape in shapes.items()}
+
+
+def prepare_solve(nside: int, fwhm: float, depth: float, accuracy: float) -> Callable[[], Any]:
+    """Return the way from a map to its raw y, the plan and the preconditioner included."""
     lmax = 2 * nside
-    obs, cov = simulated_sky(nside, lmax, fwhm, [depth]), cov_from_spectra(best_fit(), "T", lmax)
+    obs = simulated_sky(nside, lmax, fwhm, [depth])
+    make = qmlinfer.Estimator
 
-    def job() -> tuple[Any, int]:
-        channel = Channel(obs, lmax, remove_below=2)
-        solver = Solver(channel, cov)
-        found = solver.solve(channel.weighted(obs.maps[None]).alm[0], tolerance)
-        scale = (solver.norm * channel.transfer)[:, 0] ** 2
-        return (scale * sum_over_m(found.filtered[0] ** 2) / 2)[2:], found.iterations
+    def job() -> Array:
+        estimator = make(obs, lmax=lmax, engine="iterative", accuracy=accuracy)
+        return sum_over_m(estimator.filtered_alm(best_fit())[0, 0] ** 2)[2:] / 2
 
     return job
 
 
-def prepare_megapixel() -> Callable[[], dict[str, float]]:
-    obs = simulated_sky(512, 1000, 13, [300], uneven=3)
+def prepare_whole(case: Case, again: bool) -> Callable[[], dict[str, Any]]:
+    """Return a whole compression, and perhaps one `again` at a fiducial that is 1% away."""
+    obs = case.observation()
 
-    def job() -> dict[str, float]:
-        result = qmlinfer.compress(obs, best_fit(), lmax=1000)
-        return result.diagnostics | {"chi2": result.chi2(best_fit()), "dof": result.dof}
+    def job() -> dict[str, Any]:
+        estimator, setting_up = timed(case.estimator, obs)
+        result, seconds = timed(estimator.compress, best_fit())
+        amplitude = fit_amplitudes([result], best_fit(), [best_fit()])
+        found = result.diagnostics | {
+            "seconds": setting_up + seconds,
+            "plan": estimator.plan,
+            "chi2": f"{result.chi2(best_fit()):.0f} for {result.dof}",
+            "amplitude": f"{1 + amplitude.values.item():.4f} +- {amplitude.sigma.item():.4f}",
+        }
+        if again:
+            shapes = list(smooth_shapes(case.lmax).values())
+            found["sigma"] = fit_amplitudes([result], best_fit(), shapes).sigma
+            tt = best_fit()["TT"]
+            change = 1 + 0.01 * np.cos(np.pi * np.arange(len(tt)) / case.lmax)
+            found["again"] = timed(estimator.compress, {"TT": change * tt})[1]
+        return found
 
     return job
 
 
-def megapixel() -> str:
-    run, pairs = in_pairs(512, 1000, prepare_megapixel)
-    found = run.result
-    rows = [
-        ("Time", f"{run.seconds:.0f} s = {pairs:.0f} pairs"),
-        ("Peak memory of the process", f"{run.peak / 1e9:.2f} GB"),
-        ("Probes; their iterations", f"{found['probes']}; {found['iterations']}"),
-        ("Solver error", f"{found['solver_error']:.3f} sigma"),
-        ("Monte Carlo error", f"{found['monte_carlo_error']:.3f} sigma"),
-        ("chi^2 of the true spectrum", f"{found['chi2']:.0f} for {found['dof']}"),
+def whole(case: Case, *, again: bool = False) -> tuple[dict[str, str], dict[str, Any]]:
+    """Return the table's rows for a whole compression, and the figures behind them."""
+    spins = [0, 2] if len(case.depths) == 3 else [0]
+
+    def pair() -> float:
+        return sum(pair_seconds(case.nside, case.lmax, spin) for spin in spins)
+
+    before = pair()
+    run = measure(prepare_whole, case, again)
+    found = run.result | {"pair": min(before, pair())}
+    plan = found["plan"]
+    rows = {
+        "Time": cost(found["seconds"], found["pair"]),
+        "Peak memory of the process": f"{run.peak / 1e9:.2f} GB",
+        "Planned time and memory": f"{plan.seconds:.0f} s, {plan.bytes / 1e9:.2f} GB",
+        "Probes; their iterations": f"{found['probes']}; {found['iterations']}",
+        "Solver error": f"{found['solver_error']:.3f} sigma",
+        "Monte Carlo error": f"{found['monte_carlo_error']:.3f} sigma",
+        "chi^2 of the true spectrum": found["chi2"],
+        "Its amplitude": found["amplitude"],
+    }
+    return rows, found
+
+
+def cost(seconds: float, pair: float) -> str:
+    return f"{seconds:.1f} s = {seconds / pair:.0f} pairs"
+
+
+def pseudo_spectrum(case: Case) -> tuple[float, Array]:
+    """Return NaMaster's time with its covariance, and each parameter's least error.
+
+    The weights tried are 1 / (signal + noise) at three multipoles. The time is that of one, made
+    beforehand, and of the usual covariance. The errors are from that for uneven noise.
+    """
+    obs = case.observation()
+    mask = namaster.apodised(obs.mask[0], 0.5 * 512 / case.nside)
+    noise = obs.covariance.diagonal()[0] * 4 * np.pi / len(mask)
+    signal = best_fit()["TT"][: case.lmax + 1] * obs.transfer(case.lmax)[:, 0] ** 2
+    edges = np.append(np.arange(2, case.lmax - 5, 10), case.lmax + 1)
+    shapes = list(smooth_shapes(case.lmax).values())
+
+    def job(weight: Array) -> namaster.PseudoSpectrum:
+        pseudo = namaster.PseudoSpectrum(obs, weight, edges, case.lmax)
+        pseudo.band_powers(obs.maps)
+        pseudo.gaussian_covariance(best_fit())
+        return pseudo
+
+    pivots = [round(share * case.lmax) for share in (0.4, 0.6, 0.8)]
+    runs = [timed(job, mask / (1 + np.where(mask > 0, noise, 0) / signal[l])) for l in pivots]
+    errors = [
+        pseudo.errors(pseudo.gaussian_covariance(best_fit(), uneven=True), shapes)
+        for pseudo, _ in runs
     ]
-    return table(["Whole compression: Nside 512, l <= 1000, 13', 300 uK arcmin", ""], rows)
+    return min(seconds for _, seconds in runs), np.min(errors, axis=0)
 
 
-def deep_map() -> str:
-    case = prepare_solve, 256, 30, 40
-    run, pairs = in_pairs(256, 512, *case, 0.1**0.5)
-    reference = measure(*case, 1e-4).result[0]
-    whitener = qmlinfer.compress(
-        simulated_sky(256, 512, 30, [40]), best_fit(), lmax=512, accuracy=1
-    ).whitener
+def megapixel(quick: bool) -> str:
+    case = MEGAPIXEL.shrunk(64) if quick else MEGAPIXEL
+    ours, found = whole(case, again=True)
+    ours["A later fiducial round"] = f"{found['again'] / found['seconds']:.2f} of the first"
+
+    def errors(sigma: Array) -> dict[str, str]:
+        named = zip(smooth_shapes(case.lmax), sigma, strict=True)
+        return {f"Error of the {name}, of four parameters": f"{x:.3g}" for name, x in named}
+
+    columns = {"qmlinfer": ours | errors(found["sigma"])}
+    if namaster.INSTALLED:
+        seconds, sigma = pseudo_spectrum(case)
+        theirs = {"Time": cost(seconds, found["pair"])} | errors(sigma)
+        columns["NaMaster, with its covariance"] = theirs
+    rows = [[row, *(each.get(row, "") for each in columns.values())] for row in columns["qmlinfer"]]
+    return table([f"Whole compression: {case}", *columns], rows)
+
+
+def deep_tqu(quick: bool) -> str:
+    """A pair here is one of spin 0 and one of spin 2."""
+    case = DEEP_TQU.shrunk(16) if quick else DEEP_TQU
+    title = f"TQU on 70% of the sky, which reaches l = {case.lmax_signal}: {case}"
+    return table([title, ""], whole(case)[0].items())
+
+
+def planck_size(quick: bool) -> str:
+    case = PLANCK_SIZE.shrunk(64) if quick else PLANCK_SIZE
+    return table([f"Whole compression: {case}", ""], whole(case)[0].items())
+
+
+def time_on_ranks(nside: int) -> None:
+    """Under mpiexec, print the seconds of a whole compression."""
+    case = MEGAPIXEL.shrunk(nside)
+    with qmlinfer.executor() as pool:
+        obs = case.observation()
+        print(timed(lambda: case.estimator(obs, executor=pool).compress(best_fit()))[1])
+
+
+def ranks(quick: bool) -> str:
+    nside = 64 if quick else 512
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    if not (mpiexec and find_spec("mpi4py")):
+        return "MPI is not installed."
+    script = f"from benchmarks.iterative import time_on_ranks; time_on_ranks({nside})"
+    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "DUCC0_NUM_THREADS"], "1")
+    seconds = {}
+    for count in (1, 2):
+        command = [mpiexec, "-n", str(count), sys.executable, "-c", script]
+        seconds[count] = float(subprocess.check_output(command, env=os.environ | threads))
+    rows = [(count, f"{s:.1f} s", f"{seconds[1] / s:.2f}") for count, s in seconds.items()]
+    return table([f"MPI ranks of one thread: {MEGAPIXEL.shrunk(nside)}", "Time", "Speed-up"], rows)
+
+
+def deep_map(quick: bool) -> str:
+    nside = 32 if quick else 256
+    fwhm = 30 * 256 / nside
+    depth = 40 * 256 / nside
+    case = prepare_solve, nside, fwhm, depth
+    # A map's solve is allowed half of the square of the accuracy.
+    run, pairs = in_pairs(nside, 2 * nside, *case, 0.2**0.5)
+    reference = measure(*case, 1e-3).result
+    obs = simulated_sky(nside, 2 * nside, fwhm, [depth])
+    rough = qmlinfer.compress(obs, best_fit(), lmax=2 * nside, engine="iterative", accuracy=1)
+    chi2 = np.sum((rough.whitener @ (run.result - reference)) ** 2)
     rows = [
         ("Time, set-up included", f"{run.seconds:.2f} s = {pairs:.0f} pairs"),
-        ("Iterations", run.result[1]),
-        (
-            "delta chi^2 from a converged solve",
-            f"{np.sum((whitener @ (run.result[0] - reference)) ** 2):.3f}",
-        ),
+        ("delta chi^2 from a converged solve", f"{chi2:.3f}"),
     ]
-    return table(["y to delta chi^2 < 0.1: Nside 256, l <= 512, 30', 40 uK arcmin", ""], rows)
+    sky = Case(nside, 2 * nside, 2 * nside, fwhm, (depth,))
+    return table([f"y to delta chi^2 < 0.1: {sky}", ""], rows)
 
 
-def scaling() -> str:
+def scaling(quick: bool) -> str:
     """The megapixel map at every size: a beam of 1.9 pixels, and 44 uK a pixel."""
-    nsides = np.array([64, 128, 256, 512, 1024])
+    nsides = np.array([16, 32, 64] if quick else [64, 128, 256, 512, 1024])
     runs = [
-        in_pairs(n, 2 * n, prepare_solve, n, 13 * 512 / n, 300 * 512 / n, 0.07)
+        in_pairs(n, 2 * n, prepare_solve, n, 13 * 512 / n, 300 * 512 / n, 0.1)
         for n in nsides.tolist()
     ]
     rows: list[tuple[Any, ...]] = [
         (
             n,
             f"{12 * n**2:.1e}",
-            run.result[1],
             f"{run.seconds:.2f} s",
             f"{pairs:.0f}",
             f"{run.working / 1e6:.0f} MB",
@@ -115,19 +264,14 @@ def scaling() -> str:
         for n, (run, pairs) in zip(nsides, runs, strict=True)
     ]
     logs = np.log([[run.seconds, run.working] for run, _ in runs])
-    for label, part in (("all", slice(None)), ("last three", slice(2, None))):
+    for label, part in (("all", slice(None)), ("last three", slice(-3, None))):
         seconds, memory = np.polyfit(np.log(12.0 * nsides[part] ** 2), logs[part], 1)[0]
-        rows.append((f"Exponent in n, {label}", "", "", f"{seconds:.2f}", "", f"{memory:.2f}"))
+        rows.append((f"Exponent in n, {label}", "", f"{seconds:.2f}", "", f"{memory:.2f}"))
     return table(
-        ["One solve: Nside (l <= 2 Nside)", "Pixels n", "Iterations", "Time", "Pairs", "Memory"],
+        ["One solve: Nside (l <= 2 Nside)", "Pixels n", "Time", "Pairs", "Memory"],
         rows,
     )
 
 
-def main() -> None:
-    for section in (deep_map, scaling, megapixel):
-        print(section(), end="\n\n", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    print_sections(__doc__, [deep_map, scaling, megapixel], [deep_tqu, planck_size, ranks])

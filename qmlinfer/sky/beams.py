@@ -52,8 +52,10 @@ def _separations(nside: int, order: int) -> tuple[Array, Array]:
     )
     x, y = np.broadcast_arrays(x[:, None, :, None], y[None, :, None, :])
     weights = np.outer(weights, weights).ravel() / 4
-    bins, largest = 2048, min(2.5 / nside, 2.0) ** 2
-    total, moment = np.zeros(bins + 1), np.zeros(bins + 1)
+    bins = 2048
+    largest = min(2.5 / nside, 2.0) ** 2
+    total = np.zeros(bins + 1)
+    moment = np.zeros(bins + 1)
     for polar, share in ((True, 2 / 3), (False, 1 / 3)):
         for points in face_directions(x, y, polar=polar).reshape(len(x), -1, order**2, 3):
             chord2 = np.maximum(2 - 2 * points @ points.transpose(0, 2, 1), 0).ravel()

@@ -1,5 +1,6 @@
 """The matrix A = Y^T W Y of a weight W on the pixels, built without Y where W is per pixel.
 
+Y is that of equation (47). With W = N^-1, the harmonic engine finds V of equation (49) from A.
 Rows and columns go mode by mode, and within a mode field by field.
 """
 
@@ -19,12 +20,14 @@ class RingGram:
     """A for a per-pixel weight: a Fourier transform along each ring, then a sum over rings."""
 
     def __init__(self, sphere: Sphere, weight: BlockMatrix, lmax: int) -> None:
-        self.lmax, self.fields = lmax, len(weight.mask)
+        self.lmax = lmax
+        self.fields = len(weight.mask)
         self._fourier = {}
         for pair, values in weight.entries.items():
             theta, self._fourier[pair] = _ring_sums(sphere, values, 2 * lmax)
         self._terms = ring_terms(theta, self.fields, lmax)
-        self._m, self._phases = mode_m(lmax), phases(lmax)
+        self._m = mode_m(lmax)
+        self._phases = phases(lmax)
 
     def rows(self, order: int) -> tuple[Array, Array]:
         """Return the modes with |m| = `order`, and their rows of A from the column l = `order`.
@@ -55,7 +58,8 @@ class RingGram:
 
     def _wave_products(self, fourier: Array, m: int) -> Array:
         """Return the ring sums of W wave(m) wave(m'), shape (m' = -lmax..lmax, rings)."""
-        orders, phase = np.abs(np.arange(-self.lmax, self.lmax + 1)), self._phases[:, None]
+        orders = np.abs(np.arange(-self.lmax, self.lmax + 1))
+        phase = self._phases[:, None]
         centre = 2 * self.lmax + abs(m)
         both = phase * fourier[centre + orders] + phase.conj() * fourier[centre - orders]
         return np.ascontiguousarray((self._phases[self.lmax + m] / 2 * both).real)
@@ -101,7 +105,8 @@ def assemble(source: Gram, fields: int, lmax: int) -> Array:
 
 def _modes_of_order(order: int, lmax: int) -> tuple[Array, list[int]]:
     """Return the indices of the modes with m = +-order, one row for each m, and those m."""
-    ell, signed = np.arange(order, lmax + 1), [order, -order] if order else [0]
+    ell = np.arange(order, lmax + 1)
+    signed = [order, -order] if order else [0]
     return ell * (ell + 1) + np.array(signed)[:, None], signed
 
 
@@ -112,7 +117,8 @@ def _ring_sums(sphere: Sphere, values: Array, degree: int) -> tuple[Array, Array
     q, of no more than this degree. So many rings can be moved, exactly, onto degree + 1.
     """
     if len(sphere.theta) <= degree + 1:
-        theta, sums = sphere.theta, sphere.ring_fourier(values, degree, slice(None))
+        theta = sphere.theta
+        sums = sphere.ring_fourier(values, degree, slice(None))
     else:
         n = np.arange(degree + 1)
         theta = (n + 0.5) * np.pi / len(n)

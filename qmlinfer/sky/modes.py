@@ -82,7 +82,8 @@ def from_complex(alm: Array, lmax: int) -> Array:
 @lru_cache(maxsize=16)
 def _packing(lmax: int) -> tuple[Array, Array]:
     """Return the indices that take real coefficients to (real, imaginary) pairs, and back."""
-    ell, m = mode_ell(lmax), mode_m(lmax)
+    ell = mode_ell(lmax)
+    m = mode_m(lmax)
     back = 2 * (np.abs(m) * (2 * lmax + 1 - np.abs(m)) // 2 + ell) + (m < 0)
     forth = np.zeros((lmax + 1) * (lmax + 2), dtype=np.intp)
     forth[back] = np.arange(len(back))

@@ -98,7 +98,8 @@ class StokesNoise:
     cov: ArrayLike
 
     def _matrix(self, mask: Array) -> BlockMatrix:
-        cov, shape = as_floats(self.cov, "the noise covariance", "uK2"), (len(mask), *mask.shape)
+        cov = as_floats(self.cov, "the noise covariance", "uK2")
+        shape = (len(mask), *mask.shape)
         if cov.shape not in (shape, shape[:2]):
             raise InputError(f"StokesNoise needs shape {shape} or {shape[:2]}, not {cov.shape}.")
         blocks = BlockMatrix.from_blocks(mask, cov.reshape(*shape[:2], -1)).padded()
@@ -124,7 +125,8 @@ class DenseNoise:
     cov: ArrayLike
 
     def _matrix(self, mask: Array) -> DenseMatrix:
-        cov, size = as_floats(self.cov, "the noise covariance", "uK2"), int(mask.sum())
+        cov = as_floats(self.cov, "the noise covariance", "uK2")
+        size = int(mask.sum())
         if cov.shape != (size, size):
             raise InputError(
                 f"the noise covariance has shape {cov.shape}, but the mask keeps {size} values. "
@@ -175,7 +177,8 @@ def noise_matrix(noise: Noise, mask: Array, kept: Array, signs: Array) -> PixelM
         return BlockMatrix(kept, {(s, t): signs[s] * signs[t] * v for (s, t), v in entries})
     if np.shape(noise.cov)[:1] == (kept.sum(),):
         mask = kept  # it already leaves out the pixels that the map has no value for
-    inside, sign = kept[mask], np.repeat(signs, kept.sum(axis=1))
+    inside = kept[mask]
+    sign = np.repeat(signs, kept.sum(axis=1))
     return DenseMatrix(
         kept, noise._matrix(mask).values[np.ix_(inside, inside)] * sign * sign[:, None]
     )

@@ -138,7 +138,7 @@ class Sphere:
         return from_complex(packed, lmax)
 
     def harmonics(self, mask: Array, lmax: int) -> Array:
-        """Return Y^T on the observed pixels, shape (modes, fields, observed).
+        """Return Y^T of equation (47) on the observed pixels, shape (modes, fields, observed).
 
         `mask` has shape (stokes, npix); the last axis runs over T, then Q, then U.
         """
@@ -214,8 +214,10 @@ def ring_terms(theta: Array, stokes: int, lmax: int) -> list[RingTerm]:
         if spin == 0:
             terms.append(RingTerm(0, 0, 1, table[0].real.copy()))
             continue
-        q, u = rows.start, rows.start + 1  # also the places of E and B
-        even, odd = table[0].real.copy(), -np.sign(mode_m(lmax))[:, None] * table[1].imag
+        q = rows.start  # also the place of E
+        u = rows.start + 1  # and of B
+        even = table[0].real.copy()
+        odd = -np.sign(mode_m(lmax))[:, None] * table[1].imag
         terms += [RingTerm(q, q, 1, even), RingTerm(u, q, -1, odd)]
         terms += [RingTerm(q, u, -1, -odd), RingTerm(u, u, 1, even)]
     return terms

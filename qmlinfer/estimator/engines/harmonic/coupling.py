@@ -40,13 +40,16 @@ class Coupling:
     @property
     def shape(self) -> tuple[int, int]:
         """The number of multipoles down and across."""
-        rows, fields = len(self.low), self.left.shape[1]
+        rows = len(self.low)
+        fields = self.left.shape[1]
         return _multipoles(rows, fields), _multipoles(rows + self.high.shape[1], fields)
 
     def block(self, l: int, other: int) -> Array:
         """Return the block (l, other) of W, with shape (pairs of fields, pairs of m)."""
-        fields, split = self.left.shape[1], len(self.low)
-        start, stop = fields * other**2, fields * (other + 1) ** 2
+        fields = self.left.shape[1]
+        split = len(self.low)
+        start = fields * other**2
+        stop = fields * (other + 1) ** 2
         part = (
             self.low[:, start:stop] if start < split else self.high[:, start - split : stop - split]
         )
@@ -62,8 +65,12 @@ class Coupling:
         return np.einsum("abi,ibcj->iacj", per_mode(self.left[:rows].transpose(1, 2, 0)), whole)
 
     def trace(self) -> Array:
-        """Return the sum over m of the diagonal, shape (l, fields, fields)."""
-        rows, fields = self.shape[0], self.left.shape[1]
+        """Return the sum over m of the diagonal, shape (l, fields, fields).
+
+        For V this gives the mean of y in equation (24), before the noise bias is taken off.
+        """
+        rows = self.shape[0]
+        fields = self.left.shape[1]
         sums = [self.block(l, l)[:, :: 2 * l + 2].sum(axis=1) for l in range(rows)]
         return self.left[:rows] @ np.reshape(sums, (rows, fields, fields)) @ self.right[:rows].mT
 
@@ -71,7 +78,8 @@ class Coupling:
 def couple(p: Coupling, q: Coupling, fields: str) -> Array:
     """Return tr(E_i P E_j Q^T) / 2, which must be symmetric, with E_i = dS/dC_i.
 
-    The shape is (spectra, l, spectra, l'). With P = Q = V this is the Fisher matrix.
+    The shape is (spectra, l, spectra, l'). With P = Q = V this is the Fisher matrix of
+    equation (11), in the fast form of equation (48).
     """
     rows, columns = p.shape
     n = len(fields)

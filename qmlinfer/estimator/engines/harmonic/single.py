@@ -62,14 +62,16 @@ class SingleFilter(Filter):
     def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
         amplitudes = self._solve(mix_fields(self.root.mT, self.channel.weighted(maps[0]).alm))
         sky = self.channel.observe(mix_fields(self.root, amplitudes))
-        return [self.channel.weigh(maps[0] - sky)]
+        return [self.channel.weigh(maps[0] - sky)]  # equation (42)
 
     def log_det(self) -> float:
         return 2 * float(np.log(np.diag(self._low)).sum() + np.log(np.diag(self._high)).sum())
 
     def coupling(self) -> Coupling:
-        """Return V, which overwrites the factorisation."""
-        low, link, high = self._low, self._link, self._high
+        """Return V of equation (49), which overwrites the factorisation."""
+        low = self._low
+        link = self._link
+        high = self._high
         del self._low, self._link, self._high
         inverse, complement = _invert(low, self._excess, careful=self._has_faint_modes(len(low)))
         if high.size:
@@ -86,8 +88,10 @@ class SingleFilter(Filter):
 
     def _solve(self, target: Array) -> Array:
         """Return K^-1 target, for shape (n, fields, modes)."""
-        columns, split = target.mT.reshape(len(target), -1).T, len(self._low)
-        low, high = columns[:split], columns[split:]
+        columns = target.mT.reshape(len(target), -1).T
+        split = len(self._low)
+        low = columns[:split]
+        high = columns[split:]
         if high.size:
             high = blas.dtrsm(1.0, self._high, high, lower=True)
             low = blas.dgemm(-1.0, self._link, high, 1.0, low, trans_a=1)
@@ -116,7 +120,7 @@ def _signal_to_noise(channel: Channel, root: Array, lmax: int) -> list[Array]:
     def fill(order: int) -> None:
         modes, rows = source.rows(order)
         first = order**2
-        if removed.size:
+        if removed.size:  # infinite noise in those modes gives the M of equation (58)
             rows -= removed[..., modes].mT[:, None] @ removed[..., first:]
         _scale(rows, scale[..., modes, None], mixed)
         _scale(rows.swapaxes(0, 1), scale[..., first:], mixed)
@@ -165,8 +169,10 @@ def _squares_below_diagonal(matrix: Array, axis: str) -> Array:
     """Sum the squares of the strict lower triangle in each row ("i") or column ("j")."""
     sums = np.zeros(len(matrix))
     for start in range(0, len(matrix), 128):
-        span, rest = slice(start, start + 128), slice(start + 128, None)
-        corner, panel = np.tril(matrix[span, span], -1), matrix[rest, span]
+        span = slice(start, start + 128)
+        rest = slice(start + 128, None)
+        corner = np.tril(matrix[span, span], -1)
+        panel = matrix[rest, span]
         sums[span] += np.einsum(f"ij,ij->{axis}", corner, corner)
         sums[rest if axis == "i" else span] += np.einsum(f"ij,ij->{axis}", panel, panel)
     return sums

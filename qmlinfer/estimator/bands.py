@@ -5,12 +5,13 @@ from numpy.typing import ArrayLike
 
 from .._types import Array
 from ..errors import InputError
+from ..sky.arrays import as_floats
 
 
 def band_limits(bands: ArrayLike | None, lmin: int, lmax: int) -> Array:
     """Return the first and last multipole of each band, shape (bands, 2), from a width or edges."""
-    found = np.asarray(1 if bands is None else bands)
-    whole = found.dtype.kind in "iuf" and bool(np.all(found % 1 == 0))
+    found = as_floats(1 if bands is None else bands, "bands")
+    whole = np.isfinite(found).all() and np.all(found % 1 == 0)
     if whole and found.ndim == 0 and found >= 1:
         found = np.r_[lmin : lmax + 1 : int(found), lmax + 1]
     if not (whole and found.ndim == 1 and found.size > 1 and np.all(found[1:] > found[:-1])):

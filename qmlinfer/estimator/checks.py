@@ -42,26 +42,43 @@ def check_options(
         )
     for obs in observations:
         if not isinstance(obs, Observation):
-            raise InputError(f"the maps must be an Observation, not a {type(obs).__name__}.")
-        if obs.nside and lmax > 4 * obs.nside:
             raise InputError(
-                f"lmax = {lmax} is beyond what a map of Nside {obs.nside} supports. Use at most "
-                f"{4 * obs.nside}; there is little to gain above {3 * obs.nside - 1}."
+                f"the maps must be an Observation, not a {type(obs).__name__}. Give several by "
+                "name: {'a': a, 'b': b}."
             )
         if "T" in obs.stokes and obs.mask[0].sum() <= remove_below**2:
             raise InputError(
                 f"remove_below = {remove_below} leaves nothing of the {obs.mask[0].sum()} observed "
                 "pixels of T. Lower it, or leave T out."
             )
-        if not obs.transfer(lmin)[lmin].any():
-            raise InputError(f"the beam is zero at lmin = {lmin}. Give b_l from l = 0.")
         if obs.stokes == "T" and remove_below > lmax:
             raise InputError(f"remove_below = {remove_below} leaves nothing up to lmax = {lmax}.")
+    # Among named maps a coarse one helps where it can, while the others measure the rest.
+    faults = [_out_of_reach(obs, lmin, lmax) for obs in observations]
+    if all(faults) if names else any(faults):
+        raise InputError(next(filter(None, faults)))
     for (i, first), (j, other) in combinations(enumerate(observations), 2):
         if other.stokes != first.stokes:
             raise InputError(f"cannot cross {first.stokes} with {other.stokes}: the fields differ.")
         pair = f"the maps {names[i]} and {names[j]}" if names else "the maps to cross"
         require_independent(first, other, pair)
+
+
+def _out_of_reach(obs: Observation, lmin: int, lmax: int) -> str:
+    """Return why a map cannot measure these multipoles, or nothing if it can."""
+    if obs.nside and lmax > 4 * obs.nside:
+        return (
+            f"lmax = {lmax} is beyond what a map of Nside {obs.nside} supports. Use at most "
+            f"{4 * obs.nside}; there is little to gain above {3 * obs.nside - 1}."
+        )
+    if obs.transfer_function is None and not obs.transfer(lmin)[lmin].any():
+        return f"the beam is zero at lmin = {lmin}. Give b_l from l = 0."
+    if obs.transfer_function is not None and not obs.transfer(lmax)[lmin:].any():
+        return (
+            f"the beam and the transfer function leave no sky at l = {lmin}..{lmax}. Give each "
+            "from l = 0, or choose other multipoles."
+        )
+    return ""
 
 
 def check_precision(channel: Channel, cov: Array) -> Iterator[str]:

@@ -50,13 +50,14 @@ def hauser_peebles(
     obs.require_plain("hauser_peebles")
     fields = obs.fields
     names = spectra_of(fields)
-    low, size = (len(fields) * (top + 1) ** 2 for top in (lmax, lmax_signal))
+    low = len(fields) * (lmax + 1) ** 2
+    size = len(fields) * (lmax_signal + 1) ** 2
     require_memory(
         8 * (size**2 + 4 * low * size), "the Hauser-Peebles covariance", "Lower lmax_signal."
     )
     cov = cov_from_spectra(fiducial, fields, lmax_signal, min(remove_below, 2))
     channel = Channel(obs, lmax_signal, remove_below, crop=False)
-    weighting = _Weighting(channel, weights)
+    weighting = _Weighting(channel, obs.per_pixel(weights, "weights"))
 
     # With A = Y^T W Y, the weighted harmonics have the covariance V = A S A + Y^T W N W Y.
     a = weighting.signal_matrix()[:low]
@@ -64,15 +65,15 @@ def hauser_peebles(
     v = a @ mix_fields(channel.observed_cov(cov), by_field).mT.reshape(a.shape).T
     v += weighting.noise_matrix(lmax)
     beam = channel.transfer[:, :, None] * np.eye(len(fields))
-    window, scatter_ = (
-        Coupling(a[:, :low], a[:, low:], beam, beam),
-        Coupling(v, v[:, :0], beam, beam),
-    )
+    window = Coupling(a[:, :low], a[:, low:], beam, beam)
+    scatter_ = Coupling(v, v[:, :0], beam, beam)
 
     rows = [(name, l) for name in names for l in range(lmin, lmax + 1)]
     spectra = {s: cov[:, fields.index(s[0]), fields.index(s[1])].copy() for s in names}
+    # The window of equation (16), the bias of (14) and the covariance of (20), for E = W P W / 2.
     response = couple(window, window, fields)[:, lmin:, :, 2:].reshape(len(rows), -1)
     mean = spectrum_sums(scatter_.trace(), fields)[:, lmin:].ravel()
+    covariance = couple(scatter_, scatter_, fields)[:, lmin:, :, lmin:].reshape(len(rows), -1)
     bias = mean - response @ np.concatenate([cl[2:] for cl in spectra.values()])
     alm = mix_fields(beam[: lmax + 1], obs.sphere.adjoint(weighting.apply(obs.maps), lmax))
     doubts = list(checks.check_lmax_signal(channel, fiducial))
@@ -81,7 +82,7 @@ def hauser_peebles(
     return Compression(
         y=spectrum_sums(cross_power(alm, alm), fields)[:, lmin:].ravel() - bias,
         response=response,
-        covariance=couple(scatter_, scatter_, fields)[:, lmin:, :, lmin:].reshape(len(rows), -1),
+        covariance=covariance,
         noise_bias=bias,
         rows=rows,
         spectra=names,
@@ -103,10 +104,12 @@ def hauser_peebles(
 
 
 class _Weighting:
-    """W = diag(w) - R^T R: pixel weights that are blind to the removed modes."""
+    """W = diag(w) - R^T R: pixel weights that are blind to the removed Z of equation (56)."""
 
     def __init__(self, channel: Channel, weights: ArrayLike) -> None:
-        self.channel, self.sphere, self.mask = channel, channel.sphere, channel.mask
+        self.channel = channel
+        self.sphere = channel.sphere
+        self.mask = channel.mask
         w = broadcast(as_floats(weights, "weights", "any"), self.mask.shape, "weights")
         self.w = np.where(self.mask, w, 0.0)
         if not (np.isfinite(self.w).all() and self.w.min() >= 0 and self.w.any()):
@@ -134,7 +137,8 @@ class _Weighting:
     def noise_matrix(self, lmax: int) -> Array:
         """Return Y^T W N W Y."""
         noise = self.channel.obs.covariance
-        nr, removed = noise.apply(self.r), self._harmonics(self.r, lmax)
+        nr = noise.apply(self.r)
+        removed = self._harmonics(self.r, lmax)
         rnr = np.tensordot(self.r, nr, axes=((1, 2), (1, 2)))
         half = removed.T @ (self._harmonics(self.w * nr, lmax) - rnr @ removed / 2)
         return gram_matrix(self.sphere, self._sandwich(noise), lmax) - half - half.T

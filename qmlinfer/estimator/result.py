@@ -183,7 +183,7 @@ class Compression:
             if not found.any():
                 raise InputError(
                     f"there is no {name} with l = {low}..{high} to select: the compression has "
-                    f"{', '.join(present)} with l = {self.lmin}..{self.lmax}."
+                    f"{', '.join(present)} with l = {self.lmin}..{self.lmax}.{self._advice(name)}"
                 )
             keep |= found
         if not keep.any():
@@ -196,6 +196,15 @@ class Compression:
             noise_bias=self.noise_bias[keep],
             rows=[self.rows[i] for i in np.flatnonzero(keep)],
             bands=self.bands[keep],
+        )
+
+    def _advice(self, name: str) -> str:
+        """Explain why a pair of maps has no rows of its own, if sums of maps are the reason."""
+        if self.directions is None or not maps_of(name):
+            return ""
+        return (
+            f" Its rows are of sums of the maps, such as {self.rows[0][0]}: select a plain "
+            f"{kind_of(name)}, or compress with channels='cross' for rows by pair."
         )
 
     def with_y(self, y: Array, diagnostics: dict[str, float] | None = None) -> "Compression":

@@ -113,6 +113,18 @@ class CarGrid:
             values = np.asarray(values)
         return values.reshape(*values.shape[:-2], -1)
 
+    def spread(self, values: Any, name: str) -> Any:
+        """Do as `flatten`, for an array that may also hold one value for a whole row or column."""
+        values = self.flatten(values, name)
+        shape = np.shape(values)
+        per_stokes = len(shape) == 2 and shape[0] <= 3 and shape[1] == 1
+        if len(shape) < 2 or per_stokes or isinstance(values, list):
+            return values
+        if shape[-2] not in (1, self.shape[0]) or shape[-1] not in (1, self.shape[1]):
+            return values
+        row, column = np.indices(self.shape).reshape(2, -1)
+        return values[..., row % shape[-2], column % shape[-1]]
+
     def window(self, lmax: int, observed: Array) -> Array:
         """Return the pixel window of T and P, shape (2, lmax + 1), over the `observed` pixels.
 

@@ -2,14 +2,17 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
+from ..storage import fingerprint
 from .matrices import add_matrices
 from .noise import WhiteNoise, noise_matrix
 from .observation import Observation
+from .tracers import Tracer
 
 
 def add_noise(obs: Observation, rms: ArrayLike, rng: np.random.Generator | int) -> Observation:
@@ -17,8 +20,13 @@ def add_noise(obs: Observation, rms: ArrayLike, rng: np.random.Generator | int) 
 
     This regularises a smoothed map, whose smallest scales have neither signal nor noise.
     """
-    obs.require_plain("add_noise")
-    extra = noise_matrix(WhiteNoise(rms), obs.mask, obs.mask, np.ones(len(obs.mask)))
+    if obs.red or (obs.filtering and obs.filtering.noise):
+        raise InputError(
+            "add_noise cannot add white noise to red or filtered noise: the sum is neither. Give "
+            "the noise as a DenseNoise, or leave the maps as they are."
+        )
+    noise = WhiteNoise(obs.per_pixel(rms, "the noise rms"))
+    extra = noise_matrix(noise, obs.mask, obs.mask, np.ones(len(obs.mask)))
     white = np.random.default_rng(rng).standard_normal(obs.maps.shape)
     noisier = obs.with_maps(obs.maps + extra.correlate(white))
     noisier.covariance = add_matrices([obs.covariance, extra], obs.mask)
@@ -47,6 +55,7 @@ def combine(channels: Sequence[Observation]) -> Observation:
     weights = [channel.covariance.inverse() for channel in channels]
     total = copy.copy(first)
     total.draws = first.draws.union(*(channel.draws for channel in others))
+    total.tracer = _shared_tracer([channel.tracer for channel in channels])
     total.mask = np.any([channel.mask for channel in channels], axis=0)
     total.covariance = add_matrices(weights, total.mask).inverse()
     pairs = list(zip(weights, channels, strict=True))
@@ -76,6 +85,13 @@ def require_independent(first: Observation, second: Observation, names: str) -> 
         )
 
 
+def _shared_tracer(tracers: Sequence[Tracer]) -> Tracer:
+    """Return the first tracer, but with no bandpass if they differ: their average has none."""
+    bands = [tracer.bandpass for tracer in tracers]
+    tables = {fingerprint(band.ghz, band.weights) if band else None for band in bands}
+    return tracers[0] if len(tables) == 1 else replace(tracers[0], bandpass=None)
+
+
 def _check_alike(first: Observation, other: Observation, number: int) -> None:
     names = f"channels 0 and {number}"
     if first.stokes != other.stokes:
@@ -85,7 +101,10 @@ def _check_alike(first: Observation, other: Observation, number: int) -> None:
     windows = [*first.tables, *other.tables]
     lengths = [w.shape[1] for w in windows]
     lmax = min(lengths, default=3 * (first.nside or 64)) - 1
-    ours, theirs = first.transfer(lmax)[2:], other.transfer(lmax)[2:]
+    other = copy.copy(other)
+    other.mask = first.mask  # the window of CAR pixels is a mean over the observed ones
+    ours = first.transfer(lmax)[2:]
+    theirs = other.transfer(lmax)[2:]
     if (gap := np.abs(ours - theirs)).max() > 1e-6:
         worst = np.unravel_index(gap.argmax(), gap.shape)
         raise InputError(

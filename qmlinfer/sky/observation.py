@@ -96,7 +96,8 @@ class Observation:
         bandpass: Bandpass | None = None,
         beam_modes: ArrayLike | None = None,
     ) -> None:
-        wcs = getattr(maps, "wcs", None) if wcs is None else wcs
+        first = maps[0] if isinstance(maps, list | tuple) and maps else maps
+        wcs = getattr(first, "wcs", None) if wcs is None else wcs
         self.car = None if wcs is None else CarGrid.from_wcs(wcs, np.shape(maps))
         values = np.atleast_2d(self._floats(maps, "maps", "uK"))
         if values.ndim != 2 or len(values) > 3:
@@ -114,7 +115,7 @@ class Observation:
         signs = np.array([-1.0 if s == "U" and convention == "IAU" else 1.0 for s in self.stokes])
 
         noise = self._flat_noise(noise)
-        given = _as_mask(self._flat(mask, "the mask"), values.shape)
+        given = _as_mask(self.per_pixel(mask, "the mask"), values.shape)
         self.mask = self._usable(given, values, noise)
         self.maps = np.where(self.mask, values, 0.0)
         self.maps *= signs[:, None]
@@ -207,6 +208,10 @@ class Observation:
             )
         return np.where(self.mask, values, 0.0).reshape(-1, *shape)
 
+    def per_pixel(self, values: Any, name: str) -> Any:
+        """Return an array that broadcasts against the maps as given as one that does as held."""
+        return values if self.car is None else self.car.spread(values, name)
+
     def _flat(self, values: Any, name: str) -> Any:
         """Return an array over a CAR grid with one axis of pixels, and any other as it is."""
         return values if self.car is None else self.car.flatten(values, name)
@@ -219,7 +224,7 @@ class Observation:
             return noise
         if isinstance(noise, StokesNoise):
             return StokesNoise(self._flat(noise.cov, "the noise covariance"))
-        return replace(noise, rms=self._flat(noise.rms, "the noise rms"))
+        return replace(noise, rms=self.per_pixel(noise.rms, "the noise rms"))
 
     def _usable(self, given: Array, values: Array, noise: Noise) -> Array:
         """Return the mask, less the pixels that have no value or no weight."""

@@ -29,7 +29,7 @@ class PixelEngine(Engine):
         self, channels: Sequence[Channel], layout: Layout, progress: Progress | None = None
     ) -> None:
         super().__init__(channels, layout)
-        self._progress = progress or (lambda label, done, total: None)
+        self._progress = progress or _quiet
         self._roots: dict[int, list[Array]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -171,6 +171,10 @@ class PixelFilter(Filter):
     def _as_maps(self, values: Array) -> list[Array]:
         parts = zip(self.channels, self._spans, strict=True)
         return [scatter(values[..., span], channel.mask) for channel, span in parts]
+
+
+def _quiet(label: str, done: int, total: int) -> None:
+    """Show no progress. Unlike a lambda, this can be pickled."""
 
 
 def _projected(matrix: Array, z: Array, eta: float) -> Array:

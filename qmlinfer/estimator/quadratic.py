@@ -5,7 +5,7 @@ These are equations (24), (25) and (14) of the paper.
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.metadata import version
 from typing import Any
 
@@ -315,7 +315,6 @@ class Estimator:
         covariance = moments.covariance
         limits = np.tile(layout.limits, (len(layout.names), 1))
         names = np.repeat(layout.names, len(layout.limits)).tolist()
-        libraries = {name: version(name) for name in ("numpy", "scipy", "ducc0", "h5py")}
         return Compression(
             y=moments.mean - bias,
             response=moments.response,
@@ -330,11 +329,17 @@ class Estimator:
             directions=layout.directions,
             settings=dict(self._settings),
             provenance={
-                "versions": {"qmlinfer": __version__, **libraries},
+                "versions": dict(_versions()),
                 "hashes": [dict(channel.hashes) for channel in self._channels] if own else [],
             },
             warnings=doubts,
         )
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "ducc0", "h5py")}
+    return {"qmlinfer": __version__, **libraries}
 
 
 def compress(

@@ -238,7 +238,7 @@ class IterativeEngine(Engine):
         wanted = math.ceil(1.1 * rounds * excess)
         if wanted > _MOST_ROUNDS:
             raise ConvergenceError(
-                f"the Monte Carlo error is {errors.octave:.2g} sigma, and would take {wanted} "
-                f"rounds of probes to reach {accuracy}. Use an exact engine, or less accuracy."
+                f"an accuracy of {accuracy} would take {wanted} rounds of probes, as the rows "
+                "measure so few modes. Use an exact engine, wider bands, or a larger accuracy."
             )
         return min(wanted, 4 * rounds)

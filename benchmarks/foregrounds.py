@@ -23,7 +23,7 @@ def reionised(params):
     return {"EE": bump + 2e-4, "BB": 2e-6 + params["r"] * (bump / 50 + 2e-4)}
 
 
-def main(count=6, nside=8):
+def main(count=6, nside=4):
     lmax = 3 * nside - 1
     params = {
         "tau": Uniform(0.02, 0.1, ref=0.055),

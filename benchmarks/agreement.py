@@ -7,10 +7,11 @@ import numpy as np
 import qmlinfer
 from qmlinfer._types import Spectra
 
-from .harness import table
+from .harness import print_sections, table
 from .planck import best_fit, simulated_sky
 
-SEEDS = 10
+CASES = [("T", 64, 128, 120, [600]), ("TQU", 16, 40, 480, [200, 2, 2])]
+QUICK_CASES = [("T", 16, 32, 480, [2400]), ("TQU", 8, 20, 960, [400, 4, 4])]
 
 
 def theory(params: Mapping[str, float]) -> Spectra:
@@ -22,7 +23,7 @@ def theory(params: Mapping[str, float]) -> Spectra:
     return {name: scale * tilt * spectra[name] for name, scale in scales.items()}
 
 
-def compare(label: str, obs: "qmlinfer.Observation", lmax: int) -> list[str]:
+def compare(label: str, obs: "qmlinfer.Observation", lmax: int, seeds: int) -> list[str]:
     priors = {"A": qmlinfer.Uniform(0.5, 2, ref=1), "tilt": qmlinfer.Uniform(-1, 1, ref=0)}
     if obs.stokes != "T":
         priors |= {name: qmlinfer.Uniform(0.1, 3, ref=1) for name in "EB"}
@@ -30,7 +31,7 @@ def compare(label: str, obs: "qmlinfer.Observation", lmax: int) -> list[str]:
     exact = qmlinfer.compress(obs, best_fit(), lmax=lmax, engine="harmonic")
     true, variance = qmlinfer.fit(exact, model), np.diag(exact.fisher)
     shifts, ratios, real, added = [], [], [], []
-    for seed in range(SEEDS):
+    for seed in range(seeds):
         result = qmlinfer.compress(obs, best_fit(), lmax=lmax, engine="iterative", seed=seed)
         found = qmlinfer.fit(result, model)
         shifts += [(found.best_fit[n] - true.best_fit[n]) / true.sigma[n] for n in priors]
@@ -47,16 +48,15 @@ def compare(label: str, obs: "qmlinfer.Observation", lmax: int) -> list[str]:
     ]
 
 
-def main() -> None:
-    rows = [
-        compare("T, Nside 64, l <= 128", simulated_sky(64, 128, 120, [600], uneven=3), 128),
-        compare("TQU, Nside 16, l <= 40", simulated_sky(16, 40, 480, [200, 2, 2], uneven=3), 40),
-    ]
+def planck_mask(quick: bool) -> str:
+    seeds = 1 if quick else 10
+    rows = []
+    for stokes, nside, lmax, fwhm, depths in QUICK_CASES if quick else CASES:
+        obs = simulated_sky(nside, lmax, fwhm, depths, uneven=3)
+        rows.append(compare(f"{stokes}, Nside {nside}, l <= {lmax}", obs, lmax, seeds))
     header = ["rms shift of parameters", "Largest change in their errors"]
-    print(
-        table([f"{SEEDS} seeds", *header, "Stated error of y", "Real error of y"], rows), end="\n\n"
-    )
+    return table([f"{seeds} seeds", *header, "Stated error of y", "Real error of y"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    print_sections(__doc__, [planck_mask])

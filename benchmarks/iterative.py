@@ -228,7 +228,7 @@ def ranks(quick: bool) -> str:
 
 
 def deep_map(quick: bool) -> str:
-    nside = 32 if quick else 256
+    nside = 64 if quick else 256
     fwhm = 30 * 256 / nside
     depth = 40 * 256 / nside
     case = prepare_solve, nside, fwhm, depth
@@ -248,7 +248,7 @@ def deep_map(quick: bool) -> str:
 
 def scaling(quick: bool) -> str:
     """The megapixel map at every size: a beam of 1.9 pixels, and 44 uK a pixel."""
-    nsides = np.array([16, 32, 64] if quick else [64, 128, 256, 512, 1024])
+    nsides = np.array([64, 128] if quick else [64, 128, 256, 512, 1024])
     runs = [
         in_pairs(n, 2 * n, prepare_solve, n, 13 * 512 / n, 300 * 512 / n, 0.1)
         for n in nsides.tolist()

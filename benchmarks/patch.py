@@ -180,7 +180,8 @@ def weightings(quick: bool) -> str:
     return table([f"NaMaster's weight: {case}", "sigma(r)"], rows)
 
 
-def compare(shape: str, fraction: float, nside: int, seeds: int) -> list[str]:
+def compare(shape: str, fraction: float, nside: int, seeds: int) -> tuple[Array, Array, list[str]]:
+    """Return each seed's shifts of E and B in sigma, their errors' changes, and the times."""
     obs = survey(patch_hits(shape, nside, fraction), 30 * 128 / nside)
     width = 20 if fraction < 0.02 else 10
     lmax = 2 * nside // width * width - 1
@@ -194,19 +195,30 @@ def compare(shape: str, fraction: float, nside: int, seeds: int) -> list[str]:
     shifts = np.array([(each.values[0] - true.values[0]) / true.sigma for each in found])
     changes = np.array([each.sigma / true.sigma - 1 for each in found])
     seconds = np.mean([each.seconds for each in runs])
-    return [
-        f"{fraction:.0%} {shape}, Nside {nside}",
-        *(f"{rms:.3f} sigma" for rms in np.sqrt(np.mean(shifts**2, axis=0))),
-        f"{np.abs(changes).max():.1%}",
+    times = [
         f"{exact.seconds:.1f} s ({exact.estimator.plan.seconds / exact.seconds:.2f})",
         f"{seconds:.1f} s ({runs[0].estimator.plan.seconds / seconds:.2f})",
     ]
+    return shifts, changes, times
+
+
+def differences(shifts: Array, changes: Array) -> list[str]:
+    rms = np.sqrt(np.mean(shifts**2, axis=0))
+    return [*(f"{each:.3f} sigma" for each in rms), f"{np.abs(changes).max():.1%}"]
 
 
 def agreement(quick: bool) -> str:
     """The iterative engine against the pixel engine, in the amplitudes of E and of B."""
-    sizes, seeds = ({0.1: 16}, 1) if quick else ({0.01: 64, 0.03: 32, 0.1: 32}, 4)
-    rows = [compare(shape, *size, seeds) for size in sizes.items() for shape in SHAPES]
+    sizes = {0.1: 16} if quick else {0.01: 64, 0.03: 32, 0.1: 32}
+    seeds = 1 if quick else 2
+    found = {
+        f"{fraction:.0%} {shape}, Nside {nside}": compare(shape, fraction, nside, seeds)
+        for fraction, nside in sizes.items()
+        for shape in SHAPES[: 1 if quick else None]
+    }
+    rows = [[name, *differences(*each[:2]), *each[2]] for name, each in found.items()]
+    shifts, changes, _ = zip(*found.values(), strict=True)
+    rows.append(["All", *differences(np.vstack(shifts), np.vstack(changes)), "", ""])
     header = ["rms shift of E", "rms shift of B", "Largest change in their errors"]
     times = ["Exact time (plan / time)", "Iterative time (plan / time)"]
     return table([f"QU in bands, {seeds} seeds", *header, *times], rows)

@@ -93,7 +93,8 @@ def fit(
 ) -> None:
     """Compress and fit, iterating the fiducial.
 
-    Writes what `compress` does, at the last fiducial, and ROOT.fit.json.
+    Writes what `compress` does, at the last fiducial, and ROOT.fit.json. For several named maps,
+    also ROOT.nulls.txt; with foregrounds, ROOT.cmb.bandpowers.txt and ROOT.cleaned.fits.
     """
     with working_on(config, overrides, output, force, dry_run) as job:
         from ..pipeline import runs
@@ -256,6 +257,9 @@ def bandpowers(
     width: Annotated[int | None, Option(min=1, help="Multipoles in a band.")] = None,
     edges: Annotated[str | None, Option(help="Band edges, as in 2,5,10,31.")] = None,
     quantity: Annotated[str | None, Option(help="D (default), C or deltaT.")] = None,
+    cmb: Annotated[
+        bool, Option("--cmb", help="Those of the CMB, with the foregrounds marginalised.")
+    ] = False,
     sacc: Annotated[bool, Option("--sacc", help="Also write ROOT.sacc.fits.")] = False,
     output: Output = None,
     force: Force = False,
@@ -274,7 +278,7 @@ def bandpowers(
             raise InputError(f"--edges takes multipoles, as in 2,5,10; not {edges!r}.") from None
         given = {"method": method, "edges": bands, "width": width, "quantity": quantity}
         options = {key: value for key, value in given.items() if value is not None}
-        points = saved_band_powers(source, output, sacc=sacc, force=force, **options)
+        points = saved_band_powers(source, output, sacc=sacc, force=force, cmb=cmb, **options)
         print(format_band_powers(points), end="")
 
 

@@ -41,6 +41,8 @@ def show_chain(job: "Job", best: "Fit", chain: "Chain") -> None:
 
     print(chain.summary())
     print(f"Best fit: chi^2 = {best.chi2:.1f} for {best.dof} degrees of freedom")
+    for term in best.terms if len(best.terms) > 1 else ():
+        print(f"  {term.name}: chi^2 = {term.chi2:.1f} for {term.dof} numbers")
     for name, truth in true_params(job.config).items():
         if name in best.names:
             pull = (chain.mean[name] - truth) / chain.sigma[name]

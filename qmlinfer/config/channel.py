@@ -111,6 +111,7 @@ class Channel(PixelFile):
     transfer_function: TableInL | None = None
     templates: Annotated[list[Template], ONE_OR_MORE] = Field(default_factory=list)
     downgrade: Downgrade | None = None
+    simulations: Annotated[list[InputPath], ONE_OR_MORE] = Field(default_factory=list)
 
     @property
     def filters_noise(self) -> bool:
@@ -141,6 +142,10 @@ class Channel(PixelFile):
         for pair in (("frequency_ghz", "bandpass"), ("observation_matrix", "transfer_function")):
             if len(self._given(*pair)) == 2:
                 raise ValueError(f"give `{pair[0]}` or `{pair[1]}`, not both.")
+        if self.simulations and self.downgrade:
+            raise ValueError(
+                "`simulations` are not downgraded. Give them and the map at the Nside to be used."
+            )
         sections = [self.noise, *(part for _, part in self.parts(self.noise))]
         for noise in filter(None, sections if self.filters_noise else []):
             noise._only_with(["add_rms", "covariance"], False, "noise that no matrix has filtered")

@@ -12,10 +12,11 @@ from ..inference.priors import Normal, Prior, Uniform
 from ..io.spectra import read_spectra
 from ..theory.base import Theory
 from ..theory.camb import CAMB, DERIVED
+from ..theory.microwave.names import is_for_sky, parameters_of
 from ..theory.sachs_wolfe import SachsWolfe
 from .params import PLANCK_NAMES, Param
 from .params import Theory as TheorySection
-from .schema import Config
+from .schema import Config, FiducialSection
 from .section import blaming, listed, suggestion
 
 
@@ -30,7 +31,7 @@ def build_model(config: Config) -> Model:
     labels = {name: param.latex for name, param in params.items() if param.latex}
     theory = _theory(config.theory.camb, derived)
     with blaming("params"):
-        return Model(theory, inputs, labels=labels)
+        return Model(theory, inputs, labels=labels, foregrounds=config.foregrounds)
 
 
 def theory_mistakes(section: TheorySection, params: Mapping[str, Param]) -> list[str]:
@@ -38,6 +39,8 @@ def theory_mistakes(section: TheorySection, params: Mapping[str, Param]) -> list
     settings = section.camb or {}
     names = [_own_name(section, name) for name in params]
     inputs = [name for name, param in zip(names, params.values(), strict=True) if param.is_input]
+    # Those of the foregrounds and the instrument are checked against the maps.
+    inputs = [name for name in inputs if not is_for_sky(name)]
 
     def check(keys: list[str], parameters: list[str]) -> None:
         chosen = None if section.camb is None else {key: settings[key] for key in keys}
@@ -62,23 +65,32 @@ def theory_mistakes(section: TheorySection, params: Mapping[str, Param]) -> list
     return mistakes
 
 
+def has_sky_model(config: Config) -> bool:
+    """Tell whether foregrounds or an instrument stand between the CMB and the maps' spectra."""
+    return bool(config.foregrounds) or any(map(is_for_sky, config.params))
+
+
 def fiducial_spectra(config: Config, model: Model | None = None) -> Spectra:
-    """Return the spectra of the `fiducial` file, or else the model's at its reference values.
+    """Return the CMB of the `fiducial` file, or else the model's at its reference values.
 
     Inside `io.record.recording()`, the file and how it was understood are recorded.
     """
     if config.fiducial is None:
         return (model or build_model(config)).spectra({}, config.lmax_signal)
     with blaming("fiducial"):
-        options = config.fiducial.options("file")
-        spectra = read_spectra(config.fiducial.file, lmax=config.lmax_signal, **options)
-        fields = config.data[0].fields if config.data else ""
-        for name, field in (("TT", "T"), ("EE", "Q")):
-            if field in fields and name not in spectra:
-                raise InputError(
-                    f"{config.fiducial.file} has {', '.join(spectra)} but no {name}, which "
-                    f"`fields: {fields}` needs. Give a file that has it, or check `columns`."
-                )
+        return spectra_in(config.fiducial, config)
+
+
+def spectra_in(section: FiducialSection, config: Config) -> Spectra:
+    """Read a table of spectra, which must have those that the config's maps need."""
+    spectra = read_spectra(section.file, lmax=config.lmax_signal, **section.options("file"))
+    fields = config.data[0].fields if config.data else ""
+    for name, field in (("TT", "T"), ("EE", "Q")):
+        if field in fields and name not in spectra:
+            raise InputError(
+                f"{section.file} has {', '.join(spectra)} but no {name}, which "
+                f"`fields: {fields}` needs. Give a file that has it, or check `columns`."
+            )
     return spectra
 
 
@@ -87,11 +99,25 @@ def true_params(config: Config) -> dict[str, float]:
     return next((c.simulate.params for c in config.data if c.simulate and c.simulate.params), {})
 
 
-def simulated_spectra(config: Config) -> Spectra:
-    """Return the theory at the true values; parameters without one take their reference."""
+def simulated_spectra(config: Config, maps: Any = None) -> Spectra:
+    """Return the CMB's spectra at the true values, or those that these `maps` then have.
+
+    Parameters without a true value take their reference. But maps that `simulate.add` puts in
+    take the place of the model's foregrounds, whose amplitudes are then zero.
+    """
     model = build_model(config)
+    truth = true_params(config)
+    if adds_maps(config):
+        listed = parameters_of(model.foregrounds, "TEB")
+        amplitudes = [name for name, each in listed.items() if each.default is None]
+        truth = {name: 0.0 for name in amplitudes if name in model.reference} | truth
     with blaming("data.simulate.params"):
-        return model.spectra(true_params(config), config.lmax_signal)
+        return model.spectra(truth, config.lmax_signal, maps=maps)
+
+
+def adds_maps(config: Config) -> bool:
+    """Tell whether foreground maps are added to the simulated sky."""
+    return any(channel.simulate and channel.simulate.add for channel in config.data)
 
 
 def _theory(settings: Mapping[str, Any] | None, derived: list[str]) -> Theory:

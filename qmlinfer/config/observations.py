@@ -79,6 +79,11 @@ class Experiment:
         return {name: reading.observation.tracer for name, reading in pairs}
 
     @property
+    def as_read(self) -> Inputs:
+        """The channels before any is simulated, downgraded or combined."""
+        return Inputs([reading.observation for reading in self.readings], self.config.names)
+
+    @property
     def is_slow(self) -> bool:
         """Whether the maps are yet to be simulated or downgraded."""
         return any(channel.simulate or channel.downgrade for channel in self.config.data)
@@ -102,7 +107,7 @@ class Experiment:
         channels = [reading.observation for reading in self.readings]
         with recording() as record:
             if config.data[0].simulate:
-                channels = self._simulated(spectra or simulated_spectra(config))
+                channels = self._simulated(spectra or simulated_spectra(config, self.as_read.maps))
             channels = [self._downgraded(number, obs) for number, obs in enumerate(channels)]
         if config.channels == "combine":
             with blaming("data"):
@@ -118,7 +123,7 @@ class Experiment:
         config = self.config
         given = (c.simulate.seed for c in config.data if c.simulate)
         seed = next((seed for seed in given if seed is not None), config.seed)
-        blank = Inputs([reading.observation for reading in self.readings], config.names)
+        blank = self.as_read
         skies = draw_skies(blank, spectra, config.lmax_signal, np.random.default_rng([seed, _SKY]))
         note("simulated sky", f"l <= {config.lmax_signal}", f"seed {seed}")
         channels = []

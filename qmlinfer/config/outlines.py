@@ -5,8 +5,7 @@ import warnings
 
 import numpy as np
 
-from ..resources import require_memory
-from ..sky.downgrading import downgrade
+from ..sky.downgrading import downgrade, needs_dense_noise
 from ..sky.matrices import DenseMatrix
 from ..sky.observation import Observation
 from .channel import Channel
@@ -28,15 +27,7 @@ def downgraded_outline(obs: Observation, channel: Channel) -> Observation:
     outline.draws = frozenset()
 
     extra = added_rms(channel)
-    averaged = variance * outline.sphere.npix / obs.sphere.npix
-    if extra is None or np.any(averaged > 0.01 * extra**2):
-        pixels = int(outline.mask.sum())
-        modes = len(obs.fields) * (3 * channel.downgrade.nside) ** 2
-        require_memory(
-            8 * (modes**2 + 3 * modes * pixels + 5 * pixels**2),
-            f"the dense noise covariance at Nside {outline.nside}",
-            "Remove `downgrade`, with lmax_signal where the map's sky ends: the cost then follows "
-            "lmax. Or lower the Nside, or raise add_rms until it swamps the noise.",
-        )
-        outline.covariance = DenseMatrix(outline.mask, np.eye(pixels))
+    rms = None if extra is None else extra[:, None]
+    if needs_dense_noise(obs, channel.downgrade.nside, outline.mask, rms):
+        outline.covariance = DenseMatrix(outline.mask, np.eye(outline.mask.sum()))
     return outline

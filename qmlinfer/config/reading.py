@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, StrPath
 from ..errors import InputError, warn
 from ..io.bandpasses import read_bandpass
 from ..io.beams import read_beam
@@ -106,6 +106,16 @@ def read_channel(config: Config, channel: Channel, key: str, rng: np.random.Gene
     return Reading(key, channel, obs, sky.frame, additions)
 
 
+def read_like_map(channel: Channel, path: StrPath) -> SkyMap:
+    """Read another file, such as a simulation, with the options of the channel's map."""
+    return _read_map(channel, path, _band(channel))
+
+
+def _read_map(channel: Channel, path: StrPath, band: Band | None) -> SkyMap:
+    options = {key: value for key, value in channel.options().items() if key in _MAP_KEYS}
+    return read_map(path, **options, **(band._asdict() if band else {}))
+
+
 def _band(channel: Channel) -> Band | None:
     if (section := channel.bandpass) is None:
         return None
@@ -116,8 +126,7 @@ def _band(channel: Channel) -> Band | None:
 def _sky(channel: Channel, band: Band | None) -> SkyMap:
     """Return the channel's map; for a simulation, an empty one."""
     if channel.map is not None:
-        options = {key: value for key, value in channel.options().items() if key in _MAP_KEYS}
-        return read_map(channel.map, **options, **(band._asdict() if band else {}))
+        return _read_map(channel, channel.map, band)
     assert channel.simulate is not None
     count = len(channel.fields)
     if like := channel.simulate.like:

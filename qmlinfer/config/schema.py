@@ -1,13 +1,15 @@
 """A whole config."""
 
 import os
+import re
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
 from ..errors import InputError
-from ..sky.spectra import SPECTRA, is_spectrum, maps_of
+from ..sky.spectra import maps_of
 from .channel import Channel, Name
+from .likelihoods import Likelihoods, LikelihoodSection
 from .params import Param, Theory
 from .parts import FirstMultipole, Unit
 from .section import (
@@ -24,22 +26,10 @@ from .section import (
     suggestion,
 )
 
-
-def _spectrum(value: Any) -> str:
-    """Accept a spectrum such as "bb", or that of a pair of maps such as "BB:f090:f150"."""
-    kind, *maps = str(value).strip().split(":")
-    name = ":".join([one_of(*SPECTRA).func(kind), *maps])  # type: ignore[call-arg]
-    if not is_spectrum(name):
-        raise ValueError(f"{value!r:.60} must name two maps or none, as in BB:f090:f150.")
-    return name
-
-
-Spectrum = Annotated[str, BeforeValidator(_spectrum)]
-Names = Annotated[list[Spectrum], ONE_OR_MORE]
-Ranges = dict[Spectrum, Annotated[list[Multipole], Field(min_length=2, max_length=2)]]
 Root = Annotated[
     str, Field(min_length=1, coerce_numbers_to_str=True), AfterValidator(os.path.expanduser)
 ]
+Foreground = Annotated[str, one_of("dust", "sync", "freefree", "sources", synchrotron="sync")]
 _METHODS = ("raw", "deconvolved", "sqrt", "cholesky_lower", "cholesky_upper", "pca")
 
 
@@ -82,28 +72,9 @@ class FiducialSection(Section):
     override_header: bool | None = None
 
 
-class LikelihoodSection(Section):
-    shorthand = "kind"
-
-    kind: Annotated[str, one_of("chi2", "hamimeche_lewis", "exact")] = "chi2"
-    spectra: Annotated[list[str] | dict[str, list[int]], by_type({dict: Ranges}, Names)] | None = (
-        None
-    )
-    lmin: Multipole | None = None
-    lmax: Multipole | None = None
-    reweight: bool = False
-
-    @property
-    def selection(self) -> dict[str, Any]:
-        """The arguments of `Compression.select`; empty if every row is used."""
-        return self.options("kind", "reweight")
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self._only_with(self.selection, self.kind != "exact", "chi2 and hamimeche_lewis")
-        if self.reweight and self.kind == "exact":
-            raise ValueError("`reweight` turns another likelihood's chain into the exact one's.")
-        return self
+class SimulationsSection(Section):
+    use: Annotated[str, one_of("bias", "covariance", "both")] = "both"
+    spectra: FiducialSection | None = None
 
 
 class FitSection(Section):
@@ -155,11 +126,13 @@ class Config(Section):
     autos: Annotated[
         bool | list[str], by_type({bool: StrictBool}, Annotated[list[Name], ONE_OR_MORE])
     ] = False
+    foregrounds: Annotated[list[Foreground], ONE_OR_MORE] = Field(default_factory=list)
     estimator: EstimatorSection | None = None
+    simulations: SimulationsSection = Field(default_factory=SimulationsSection)
     theory: Theory = Field(default_factory=lambda: Theory(camb={}))
     params: dict[str, Param] = Field(default_factory=dict)
     fiducial: FiducialSection | None = None
-    likelihood: LikelihoodSection = Field(default_factory=LikelihoodSection)
+    likelihood: Likelihoods = Field(default_factory=LikelihoodSection)
     fit: FitSection = Field(default_factory=FitSection)
     sampler: SamplerSection = Field(default_factory=SamplerSection)
     bandpowers: BandPowersSection = Field(default_factory=BandPowersSection)
@@ -175,12 +148,28 @@ class Config(Section):
         return self.estimator.lmax_signal or self.estimator.lmax
 
     @property
+    def likelihoods(self) -> list[LikelihoodSection]:
+        """The entries of `likelihood`, however many."""
+        return self.likelihood if isinstance(self.likelihood, list) else [self.likelihood]
+
+    @property
+    def uses_maps(self) -> bool:
+        """Whether any likelihood is of the config's own maps."""
+        return any(entry.is_own for entry in self.likelihoods)
+
+    @property
+    def lone_likelihood(self) -> LikelihoodSection | None:
+        """The likelihood of the config's own maps, if there is no other."""
+        return self.likelihoods[0] if len(self.likelihoods) == 1 and self.uses_maps else None
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The name of each map; none for combined maps, or for a lone map or pair without any."""
         given = [channel.name for channel in self.data]
-        if self.channels == "combine":
-            return (given[0],) if len(given) == 1 and given[0] else ()
-        if self.channels == "cross" and given == [None, None] and not self.autos:
+        needed = self.foregrounds or any(re.match("(cal|angle|beam)_", p) for p in self.params)
+        if self.channels == "combine" and not (len(given) == 1 and (given[0] or needed)):
+            return ()
+        if self.channels == "cross" and given == [None, None] and not (self.autos or needed):
             return ()
         wanted = [channel.name or _default_name(channel) for channel in self.data]
         return tuple(
@@ -210,11 +199,10 @@ class Config(Section):
             raise ValueError("`autos` applies only to `channels: cross`. Remove it.")
         if twice := [name for name in self.names if self.names.count(name) > 1]:
             raise ValueError(f"two channels are named {twice[0]}. Give each its own `name`.")
+        selected = [name for e in self.likelihoods if e.is_own for name in e.spectra or ()]
         mentioned = {
             "autos": self.autos if isinstance(self.autos, list) else [],
-            "likelihood.spectra": [
-                n for each in self.likelihood.spectra or () for n in maps_of(each)
-            ],
+            "likelihood.spectra": [name for each in selected for name in maps_of(each)],
         }
         for key, names in mentioned.items():
             if self.data and (unknown := [name for name in names if name not in self.names]):
@@ -234,4 +222,21 @@ class Config(Section):
             given = [getattr(sky, key) for sky in skies if key in sky.model_fields_set]
             if any(value != given[0] for value in given):
                 raise ValueError(f"channels see one sky: give `simulate.{key}` for one of them.")
+        return self
+
+    @model_validator(mode="after")
+    def _check_that_all_is_used(self) -> Self:
+        if self.data and not self.uses_maps:
+            raise ValueError(
+                "no `likelihood` is of the maps in `data`. Add an entry such as {kind: chi2} to "
+                "the list, or remove `data`."
+            )
+        have_bands = any(channel.frequency_ghz or channel.bandpass for channel in self.data)
+        if self.foregrounds and have_bands and not self.names:
+            raise ValueError("`foregrounds` needs the maps apart. Set `channels: joint` or cross.")
+        simulated = [bool(channel.simulations) for channel in self.data]
+        if any(simulated) and not all(simulated):
+            raise ValueError("give `simulations` for every channel, or for none.")
+        if "simulations" in self.model_fields_set and not any(simulated):
+            raise ValueError("`simulations` holds options. Name the files in `data.simulations`.")
         return self

@@ -5,16 +5,19 @@ Each `@stage` is saved, and is not done twice: see `stages.py`.
 
 import warnings
 
+from .._types import Array
 from ..config.section import blaming
 from ..errors import QMLWarning
 from ..estimator.bandpowers import banding
 from ..estimator.bandpowers.points import BandPowers
 from ..estimator.result import Compression
 from ..inference.fitting import rounds
+from ..inference.fitting.fiducials import compress_along, directions_for
 from ..inference.fitting.result import Fit
 from ..inference.sampling import sampler
 from ..inference.sampling.chain import Chain
 from ..inference.sampling.reweighting import reweight
+from . import components
 from .job import Job
 from .products import Report, Results
 from .stages import read, save_round, stage
@@ -22,13 +25,32 @@ from .stages import read, save_round, stage
 
 def analyse(job: Job) -> Results:
     """Do it all."""
-    compression = compress(job)
-    best = fit(job, compression)
-    points = band_powers(job, best.unselected)
-    chain = sample(job, best)
-    results = Results(best.unselected, points, best, chain)
-    report(job, results)
+    best, compression, points, parts = fit_and_present(job)
+    chain = sample(job, best, compression)
+    results = Results(compression, points, best, chain)
+    report(job, results, parts)
     return results
+
+
+def fit_and_present(
+    job: Job,
+) -> tuple[Fit, Compression | None, BandPowers | None, components.Separation]:
+    """Fit, and return with that what the config's own maps show at the last fiducial."""
+    if not job.config.uses_maps:
+        return fit(job, None), None, None, components.Separation()
+    best = fit(job, compress(job))
+    compression = best.unselected
+    points = band_powers(job, compression)
+    several = len(job.config.names) > 1
+    parts = separate(job, best, compression) if several else components.Separation()
+    return best, compression, points, parts
+
+
+def directions(job: Job) -> Array | None:
+    """Return the few sums of many maps that the first compression keeps, if it keeps any."""
+    if len(job.config.names) < 2:
+        return None
+    return directions_for(job.estimator, job.model, None, job.terms_to_fit())
 
 
 @stage("compression")
@@ -37,16 +59,15 @@ def compress(job: Job) -> Compression:
     fiducial = job.fiducial
     # Its doubts are stored in it, and may be gone at a better fiducial.
     with warnings.catch_warnings(action="ignore", category=QMLWarning):
-        return job.estimator.compress(fiducial)
+        return compress_along(job.estimator, fiducial, directions(job))
 
 
-def fit(job: Job, compression: Compression) -> Fit:
+def fit(job: Job, compression: Compression | None) -> Fit:
     """Fit, and compress again at the best fit, until that is the fiducial."""
     return rounds.fit(
-        job.estimator,
+        job.terms_to_fit(),
         job.free_model,
         compression=compression,
-        select=job.config.likelihood.selection,
         resume=read(job, "fit"),
         on_round=lambda latest: save_round(job, latest),
         executor=job.executor,
@@ -61,19 +82,34 @@ def band_powers(job: Job, compression: Compression) -> BandPowers:
         return banding.band_powers(compression, **job.config.bandpowers.options())
 
 
+@stage("separation")
+def separate(job: Job, best: Fit, compression: Compression) -> components.Separation:
+    """Test the maps against each other, and part the CMB from the foregrounds."""
+    options = job.config.bandpowers.options()
+    return components.separate(
+        job.estimator, compression, job.model, best, job.config.seed, **options
+    )
+
+
 @stage("chain")
-def sample(job: Job, best: Fit) -> Chain:
+def sample(job: Job, best: Fit, compression: Compression | None) -> Chain:
     """Sample the posterior, from the best fit; then reweight to the exact likelihood, if asked."""
-    likelihood = job.likelihood(job.config.likelihood.kind, best.compression)
+    terms = job.terms(compression)
+    with blaming("likelihood"):
+        for term in terms:
+            if term.form == "hamimeche_lewis":
+                term.likelihood()  # refuses rows that it cannot use, before any result is replaced
     checkpoint = job.outputs.checkpoint("chain", ".checkpoint.h5")
     options = job.means | job.config.sampler.options()
-    chain = sampler.sample(likelihood, job.model, start=best, checkpoint=checkpoint, **options)
-    if job.config.likelihood.reweight:
-        return reweight(chain, job.likelihood("exact", best.unselected), job.model, **job.means)
-    return chain
+    chain = sampler.sample(terms, job.model, start=best, checkpoint=checkpoint, **options)
+    if not any(entry.reweight for entry in job.config.likelihoods):
+        return chain
+    exact = job.terms(compression, reweighted=True)
+    with job.outputs.unfinished(".reweighting", chain.samples, job.settings("chain")) as folder:
+        return reweight(chain, exact, job.model, checkpoint=folder, **job.means)
 
 
 @stage("report")
-def report(job: Job, results: Results) -> Report:
-    """Show the results, beside the map as the estimator weighted it."""
-    return Report(results, lambda: job.estimator.filtered_map(results.compression.fiducial))
+def report(job: Job, results: Results, parts: components.Separation) -> Report:
+    """Show the results, beside the maps as the estimator weighted them."""
+    return Report(results, parts, lambda fiducial: job.estimator.filtered_map(fiducial))

@@ -5,21 +5,24 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from .._types import Progress, Spectra, StrPath
 from ..config import Config, load_config
-from ..config.models import build_model, fiducial_spectra
+from ..config.models import build_model, fiducial_spectra, has_sky_model, spectra_in
 from ..config.observations import Experiment, Inputs, read_experiment
 from ..config.section import blaming
+from ..config.simulations import lazy_simulations, simulation_files
+from ..config.terms import Others, key_of, read_others
 from ..errors import InputError, QMLWarning
 from ..estimator.quadratic import Estimator
 from ..estimator.result import Compression
-from ..inference.likelihoods.base import Likelihood
-from ..inference.likelihoods.exact import ExactLikelihood
-from ..inference.likelihoods.kinds import compressed_likelihood
+from ..estimator.simulations import SimulatedEstimator
+from ..inference.joint import skies_of
 from ..inference.model import Model
-from ..io.record import Record, recording
+from ..inference.terms import Term, as_terms
+from ..io.record import Record, note, recording
 from ..parallel import Executor, executor
 from ..parallel.ranks import join_ranks
 from .outputs import Outputs
@@ -69,6 +72,22 @@ class Job:
 
     @cached_property
     def estimator(self) -> Estimator:
+        """The estimator, with any simulations of the maps."""
+        files, spectra, _ = self._simulations
+        if not files:
+            return self.plain_estimator
+        return SimulatedEstimator(
+            self.plain_estimator,
+            lazy_simulations(self.experiment, files),
+            spectra=spectra,
+            use=self.config.simulations.use,
+            checkpoint=self.outputs.path(".simulations"),
+            **self.means,
+        )
+
+    @cached_property
+    def plain_estimator(self) -> Estimator:
+        """The estimator that knows only the model of the noise."""
         if self.experiment.is_slow:  # refuse an impossible plan before the maps are made
             outline = self.experiment.outline
             with _silently():
@@ -82,19 +101,72 @@ class Job:
         with blaming("estimator"):
             return Estimator(inputs.maps, cross=inputs.cross, **options)
 
-    def likelihood(self, kind: str, compression: Compression) -> Likelihood:
-        """Return a likelihood of this kind. Only the exact one reads the maps."""
-        with blaming("likelihood"):
-            if kind == "exact":
-                return ExactLikelihood(self.estimator, compression)
-            return compressed_likelihood(kind, compression)
+    @cached_property
+    def _simulations(self) -> tuple[list[list[Path]], Spectra | None, Record]:
+        """Each channel's files, and the spectra of their sky if they hold one."""
+        if not any(channel.simulations for channel in self.config.data):
+            return [], None, Record()
+        files = simulation_files(self.experiment)
+        section = self.config.simulations.spectra
+        with recording() as record, blaming("simulations.spectra"):
+            spectra = spectra_in(section, self.config) if section else None
+            for paths in files:
+                held = "sky and noise" if section else "noise alone"
+                note("simulations", f"{len(paths)} of {held}", f"{paths[0]} to {paths[-1].name}")
+                record.files += paths
+        return files, spectra and self._seen(spectra), record
+
+    @cached_property
+    def others(self) -> Others:
+        return read_others(self.config)
+
+    def terms(
+        self, compression: Compression | None = None, *, reweighted: bool = False
+    ) -> list[Term]:
+        """Return the likelihoods, with those of the config's own maps on their `compression`.
+
+        Without one they are on the estimator. Of the others, only the exact one reads the maps.
+        """
+        terms = dict(self.others.terms)
+        for number, entry in enumerate(self.config.likelihoods):
+            if not entry.is_own:
+                continue
+            options = {"kind": entry.kind, "name": entry.name, **entry.selection}
+            if reweighted and entry.reweight:
+                # Alone, it is a stepping stone to the exact likelihood of the whole map.
+                options = ({} if self.config.lone_likelihood else options) | {"kind": "exact"}
+            with blaming(key_of(self.config, number)):
+                if compression is None or options["kind"] == "exact":
+                    terms[number] = Term(self.estimator, compression=compression, **options)
+                else:
+                    terms[number] = Term(compression, **options)
+        return as_terms([terms[number] for number in sorted(terms)])
+
+    def terms_to_fit(self, compression: Compression | None = None) -> list[Term]:
+        """Return the same, but a lone likelihood as its chi-squared, whose fit serves any kind."""
+        if entry := self.config.lone_likelihood:
+            return [Term(compression or self.estimator, **entry.selection)]
+        return self.terms(compression)
+
+    def check_sky_model(self) -> None:
+        """Refuse foregrounds, or parameters of an instrument, that no map has."""
+        if has_sky_model(self.config):
+            terms = self.terms_to_fit()
+            with blaming("params"):
+                skies_of(terms, self.model)
 
     @property
     def fiducial(self) -> Spectra:
         """The first fiducial."""
         if self.config.fiducial is None:
-            return fiducial_spectra(self.config, self.model)
-        return self._fiducial_file[0]
+            return self._seen(fiducial_spectra(self.config, self.model))
+        return self._seen(self._fiducial_file[0])
+
+    def _seen(self, cmb: Spectra) -> Spectra:
+        """Return the maps' spectra, with the foregrounds and instrument at their reference."""
+        if not has_sky_model(self.config):
+            return cmb
+        return self.model.seen(cmb, {}, self.experiment.as_read.maps)
 
     @cached_property
     def _fiducial_file(self) -> tuple[Spectra, Record]:
@@ -105,16 +177,31 @@ class Job:
     def notes(self) -> list[str]:
         """How each input was understood."""
         default = ["fiducial: the theory at the reference values"]
-        return self.inputs.notes + (self._fiducial_file[1].notes or default)
+        if not self.config.uses_maps:
+            return self.others.notes
+        fiducial = self._fiducial_file[1].notes or default
+        return self.inputs.notes + self._simulations[2].notes + fiducial + self.others.notes
 
     @cached_property
     def hashes(self) -> dict[str, str]:
-        """The SHA-256 of each input file."""
-        return self.experiment.hashes | self._fiducial_file[1].hashes()
+        """The SHA-256 of each file behind the compression."""
+        records = self._fiducial_file[1], self._simulations[2]
+        return self.experiment.hashes | records[0].hashes() | records[1].hashes()
 
     def describe(self) -> list[str]:
         """Return how the config is understood and what it would cost, having computed nothing."""
-        estimator, names = self.estimator, self.config.params and self.model.names
+        config = self.config
+        lines = [*self.notes, *(self._describe_compression() if config.uses_maps else ())]
+        if config.foregrounds:
+            lines.append(f"foregrounds: {', '.join(config.foregrounds)}")
+        if not config.lone_likelihood:
+            lines.append(f"likelihoods: {', '.join(str(term.name) for term in self.terms())}")
+        names = config.params and self.model.names
+        lines.append(f"free parameters: {', '.join(names) or 'none'}")
+        return [*lines, f"output: {self.outputs.root}.*"]
+
+    def _describe_compression(self) -> list[str]:
+        estimator = self.estimator
         rows = f"{estimator.lmin}..{estimator.lmax}"
         if (count := len(estimator.layout.limits)) <= estimator.lmax - estimator.lmin:
             rows += f" in {count} bands"
@@ -122,23 +209,23 @@ class Job:
             f"maps: {', '.join(self.config.names)}; {self.config.weighting['channels']}"
         ]
         return [
-            *self.notes,
             *maps,
             f"multipoles: {rows}, modelled to {estimator.lmax_signal}",
             f"each compression: {estimator.plan}",
-            f"free parameters: {', '.join(names) or 'none'}",
-            f"output: {self.outputs.root}.*",
         ]
 
     def settings(self, stage: str) -> dict[str, Any]:
         """Return all that a stage depends on in the config and the input files."""
         entry = STAGES[stage]
-        if not entry.maps:
-            return settings_of(self.config, *entry.keys)
-        uses_theory = self.config.fiducial is None or any(c.simulate for c in self.config.data)
-        keys = (*MAPS, *(MODEL if uses_theory else ()), *entry.keys)
-        self.outputs.protect(self.hashes)
-        return settings_of(self.config, *keys, hashes=self.hashes)
+        keys = entry.keys
+        hashes = self.others.hashes if "likelihoods" in keys else {}
+        if entry.maps and self.config.uses_maps:
+            simulates = any(channel.simulate for channel in self.config.data)
+            uses_model = self.config.fiducial is None or simulates or has_sky_model(self.config)
+            keys = (*MAPS, *(MODEL if uses_model else ()), *keys)
+            hashes = self.hashes | hashes
+        self.outputs.protect(hashes)
+        return settings_of(self.config, *keys, hashes=hashes)
 
     def making(self, *stages: str, flags: Settings | None = None) -> AbstractContextManager[None]:
         """Declare a command's stages, and any of its `flags` that change their results."""

@@ -6,6 +6,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
+from .._types import Array, Spectra
+from .._version import __version__
 from ..config import dump_config
 from ..config.models import true_params
 from ..errors import warn
@@ -15,8 +19,12 @@ from ..inference.calibration.coverage import Calibration
 from ..inference.fitting.forecasts import Forecast
 from ..inference.fitting.result import Fit, load_fit
 from ..inference.sampling.chain import Chain
+from ..io.maps import write_map
 from ..results import bandpowers, chains
-from ..storage import write_text
+from ..sky.observation import Observation
+from ..storage import atomic_path, write_text
+from .components import Separation
+from .figures import draw_spectra
 
 if TYPE_CHECKING:
     from .job import Job
@@ -24,13 +32,14 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 FORECAST_FORMAT_VERSION = 1
+NULLS_FORMAT_VERSION = 1
 
 
 class Results(NamedTuple):
-    """What a run found, at its last fiducial."""
+    """What a run found, at its last fiducial. The first two are those of the config's own maps."""
 
-    compression: Compression
-    band_powers: BandPowers
+    compression: Compression | None
+    band_powers: BandPowers | None
     fit: Fit
     chain: Chain
 
@@ -39,7 +48,8 @@ class Report(NamedTuple):
     """What the report shows: the results, and the filtered map z = C^-1 x, made if it is drawn."""
 
     results: Results
-    filtered: Callable[[], Any]
+    separation: Separation
+    filtered: Callable[[Spectra], Any]
 
 
 def write_compression(job: "Job", compression: Compression) -> None:
@@ -65,6 +75,37 @@ def read_fit(job: "Job") -> Fit:
     if not fit.converged:
         job.outputs.reopen("fit", ", at a fiducial that had not converged")
     return fit
+
+
+def write_separation(job: "Job", found: Separation) -> None:
+    outputs = job.outputs
+    for path in outputs.files("separation"):
+        path.unlink()  # this time the maps may not give it
+    if found.points is not None:
+        bandpowers.write_band_powers(found.points, outputs.path(".cmb"), matrices=True)
+    if found.nulls:
+        header = (
+            f"# qmlinfer null tests, format version {NULLS_FORMAT_VERSION}, written by qmlinfer "
+            f"{__version__}\n# Each in sigma, with the chance of a result as extreme in brackets.\n"
+        )
+        write_text(outputs.path(".nulls.txt"), f"{header}{found.nulls.summary()}\n")
+    if found.cleaned:
+        obs, maps = found.cleaned
+        write_maps(job, ".cleaned", obs, maps, "uK", np.full(maps.shape, np.nan))
+
+
+def write_maps(job: "Job", stem: str, obs: Observation, maps: Array, unit: str, rms: Array) -> None:
+    """Write a FITS file or, for arbitrary directions, a table as `read_map` takes."""
+    if obs.nside or obs.car:
+        values = np.where(obs.mask, maps, np.nan)
+        values = values.reshape(-1, *obs.car.shape) if obs.car else values
+        wcs = obs.car.wcs if obs.car else None
+        path = job.outputs.path(f"{stem}.fits")
+        write_map(path, values, unit=unit, frame=job.inputs.frame, wcs=wcs)
+        return
+    table = np.column_stack([obs.sphere.directions, maps[0], rms[0]])[obs.mask[0]]
+    with atomic_path(job.outputs.path(f"{stem}.txt")) as scratch:
+        np.savetxt(scratch, table, header=f"x y z T[{unit}] sigma[{unit}]")
 
 
 def write_chain(job: "Job", chain: Chain) -> None:
@@ -99,27 +140,27 @@ def write_report(job: "Job", report: Report) -> None:
 
     logger.info("Drawing the figures and the report")
     outputs = job.outputs
-    compression, points, best, chain = report.results
-    if not job.config.bandpowers.options():
-        points = plots.plotted_points(compression)
-    images = {name: outputs.path(f".{name}.png") for name in ("spectrum", "triangle")}
-    plots.save(plots.spectrum(points, best.spectra, label="Best fit"), images["spectrum"])
+    compression, _, best, chain = report.results
+    parts: dict[str, Any] = {"fit": best, "images": {}}
+    if compression is not None:
+        banding = job.config.bandpowers.options()
+        parts = draw_spectra(outputs, "png", compression, job.model, best, banding)
+        parts |= {"observation": job.inputs.maps, "filtered": report.filtered(compression.fiducial)}
     draw_triangle(job, chain)
+    parts["images"]["triangle"] = outputs.path(".triangle.png")
     config = dump_config(job.config)
     if not outputs.is_input(path := outputs.path(".config.yaml")):
         write_text(path, config)
     plots.write_report(
         outputs.path(".report.html"),
         compression,
-        points=points,
-        observation=job.inputs.maps,
-        filtered=report.filtered(),
-        fit=best,
+        nulls=report.separation.nulls,
+        cleaned=report.separation.cleaned,
         chain=chain,
         warnings=job.warnings,
         config=config,
         title=outputs.root.name,
-        images=images,
+        **parts,
     )
 
 

@@ -6,10 +6,12 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from .._types import StrPath
 from ..errors import InputError
 from ..resources import format_bytes
+from ..storage import fingerprint
 from .stages import STAGES
 
 
@@ -66,6 +68,13 @@ class Root:
             for scratch in self._matching(endings, prefix=r"\.[0-9a-f]{8}\."):
                 scratch.unlink()  # left by a kill during a write
             yield
+
+    @contextmanager
+    def unfinished(self, ending: str, *identity: Any) -> Iterator[Path]:
+        """Yield a folder for the pieces of this very work, which goes once the work is done."""
+        folder = self.path(ending)
+        yield folder / fingerprint(*identity)[:16]
+        shutil.rmtree(folder, ignore_errors=True)
 
     def require_space(self, size: float) -> None:
         """Refuse to start what could not be saved."""

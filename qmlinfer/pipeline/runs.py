@@ -1,25 +1,26 @@
 """The commands that take the analysis part or all of the way: their checks, and their stages."""
 
 import logging
+import math
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from .._types import Progress, StrPath
-from ..config.section import blaming
 from ..errors import InputError, warn
 from ..estimator.result import Compression, load
 from ..inference.fitting import rounds
+from ..inference.fitting.fitter import data_digest
 from ..inference.fitting.result import Fit
 from ..inference.fitting.validity import check_chi_squared
-from ..inference.likelihoods.exact import require_exact
 from ..inference.sampling.chain import Chain
+from ..inference.terms import Term
 from . import analysis
 from .job import Job, open_job
 from .products import Results, draw_triangle
 from .saved import require_no_other
-from .settings import difference, settings_of, within
-from .stages import digest, read
+from .settings import MAPS, difference, settings_of, within
+from .stages import read
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,8 @@ def run_config(
     progress: Progress | None = None,
 ) -> Results:
     """Do what ``qmlinfer run`` does, and return the compression, band powers, fit and chain.
+
+    The first two are None if the config has no maps of its own.
 
     Parameters
     ----------
@@ -58,30 +61,52 @@ def compress(job: Job) -> Compression:
 
 def fit(job: Job) -> Fit:
     """Compress and fit, and write the band powers at the last fiducial."""
-    with _from_maps(job, "compression", "bandpowers", "fit"):
-        best = analysis.fit(job, analysis.compress(job))
-        analysis.band_powers(job, best.unselected)
-    if (kind := job.config.likelihood.kind) != "chi2":
-        logger.info("This fit is of the chi-squared: `run` and `sample` use likelihood: %s", kind)
-    check_chi_squared(best)
+    with _fitting(job):
+        best, *_ = analysis.fit_and_present(job)
+    if (entry := job.config.lone_likelihood) and entry.kind != "chi2":
+        message = "This fit is of the chi-squared: `run` and `sample` use likelihood: %s"
+        logger.info(message, entry.kind)
+    if any(term.kind == "chi2" for term in best.terms) or job.config.lone_likelihood:
+        check_chi_squared(best)
     return best
 
 
 def run(job: Job) -> Results:
     """Compress, fit, sample and report."""
-    if job.config.likelihood.kind == "exact" or job.config.likelihood.reweight:
-        with blaming("likelihood"):
-            require_exact(job.estimator)
-    with _from_maps(job, "compression", "bandpowers", "fit", "chain", "report"):
+    if any(entry.kind == "exact" or entry.reweight for entry in job.config.likelihoods):
+        job.terms(reweighted=True)  # refuses maps that have no exact likelihood
+    with _fitting(job, "chain", "report"):
         results = analysis.analyse(job)
     if results.fit.converged:  # no further fiducial will start from them
-        shutil.rmtree(job.outputs.path(".probes"), ignore_errors=True)
+        for ending in (".probes", ".simulations"):
+            shutil.rmtree(job.outputs.path(ending), ignore_errors=True)
     return results
 
 
 def sample(job: Job, source: StrPath | None = None) -> tuple[Fit, Chain]:
     """Sample from a saved compression, by default the root's own. No map is read."""
     model = job.free_model
+    if job.config.uses_maps:
+        compression = _saved_compression(job, source)
+    elif source is None:
+        compression = None
+        _require_no_compression(job)
+    else:
+        raise InputError(
+            f"no `likelihood` would use {source}. Add an entry such as {{kind: chi2}}."
+        )
+
+    with job.making("chain"):
+        terms = job.terms_to_fit(compression)
+        resume = _saved_start(job, terms)
+        # However far off its fiducial is, the compression is used as it is.
+        best = rounds.fit(terms, model, tolerance=math.inf, resume=resume, executor=job.executor)
+        chain = analysis.sample(job, best, compression)
+        draw_triangle(job, chain)
+    return best, chain
+
+
+def _saved_compression(job: Job, source: StrPath | None) -> Compression:
     compression = load(source or job.outputs.path(".qml.h5"))
     if source is None:
         _require_same_maps(job)
@@ -90,30 +115,41 @@ def sample(job: Job, source: StrPath | None = None) -> tuple[Fit, Chain]:
         if job.config.estimator and job.config.estimator.lmax != compression.lmax:
             warn(f"{source} has lmax = {compression.lmax}, and `estimator` is not used.")
     _repeat_warnings(compression)
+    return compression
 
-    with job.making("chain"):
-        best = rounds.fit(
-            compression,
-            model,
-            select=job.config.likelihood.selection,
-            resume=_saved_start(job, compression),
-            executor=job.executor,
-        )
-        chain = analysis.sample(job, best)
-        draw_triangle(job, chain)
-    return best, chain
+
+@contextmanager
+def _fitting(job: Job, *later: str) -> Iterator[None]:
+    """Make the fit and these later stages, with those of the config's own maps if it has any."""
+    job.free_model  # noqa: B018 (before the maps, which are slower to read)
+    if job.config.uses_maps:
+        views = ["separation"] * (len(job.config.names) > 1)
+        with _from_maps(job, "compression", "bandpowers", "fit", *views, *later):
+            yield
+        return
+    _require_no_compression(job)
+    job.check_sky_model()
+    with job.making("fit", *later):
+        logger.info("%s", "\n".join(job.notes))
+        yield
 
 
 @contextmanager
 def _from_maps(job: Job, *stages: str) -> Iterator[None]:
     """Make these stages, once the job is known to be a possible one."""
-    if "fit" in stages:
-        job.free_model  # noqa: B018 (before the maps, which are slower to read)
-    job.outputs.require_space(_disk_space(job) + 2e7 * ("chain" in stages))
     _require_whole_bands(job)
+    job.check_sky_model()
+    job.outputs.require_space(_disk_space(job) + 2e7 * ("chain" in stages))
     with job.making(*stages):
         logger.info("%s", "\n".join(job.notes))
         yield
+
+
+def _require_no_compression(job: Job) -> None:
+    """Refuse to put results that are of no maps beside those of an earlier run's maps."""
+    job.outputs.protect(job.others.hashes)
+    if files := job.outputs.files("compression"):
+        raise InputError(f"{files[0]} is of maps that this config lacks. Use -o for another root.")
 
 
 def _require_whole_bands(job: Job) -> None:
@@ -130,7 +166,8 @@ def _require_whole_bands(job: Job) -> None:
 def _disk_space(job: Job) -> float:
     """Return the bytes that a compression and its probes take, while the next replaces them."""
     estimator = job.estimator
-    rows = estimator.layout.size
+    sums = analysis.directions(job)
+    rows = (estimator.layout if sums is None else estimator.layout.along(sums)).size
     columns = len(estimator.layout.sky.spectra) * estimator.lmax_signal
     probes = 200 * rows * estimator.lmax_signal * (estimator.plan.engine == "iterative")
     return 16 * rows * (rows + columns) + 2 * probes
@@ -141,17 +178,17 @@ def _repeat_warnings(compression: Compression) -> None:
         warn(message)
 
 
-def _saved_start(job: Job, compression: Compression) -> Fit | None:
+def _saved_start(job: Job, terms: list[Term]) -> Fit | None:
     """Return the root's fit, if it is the one that `run` would start this chain from."""
     saved: Fit | None = read(job, "fit")
     if saved is None or job.outputs.settings("fit") != job.settings("fit"):
         return None
-    return saved if saved.converged and saved.identity["data"] == digest(compression) else None
+    return saved if saved.converged and saved.identity["data"] == data_digest(terms) else None
 
 
 def _require_same_maps(job: Job) -> None:
     """Refuse a config whose maps or estimator are not those of the root's compression."""
-    given = ("data", "channels", "autos", "estimator", "fiducial") if job.config.data else ()
+    given = [key for key in MAPS if key != "seed" and job.config.data]
     made = job.outputs.settings("compression")
     new = settings_of(job.config, *given)
     if made is not None and (old := within(made, *given)) != new:

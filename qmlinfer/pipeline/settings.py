@@ -12,8 +12,8 @@ Settings = Mapping[str, Any]
 # Raising a limit lets a run go on, and these others change no number.
 _NEUTRAL = (".max_rounds", ".max_steps", ".checkpoint_seconds", ".proposal", ".latex")
 
-MAPS = ("data", "channels", "autos", "estimator", "fiducial", "seed")
-MODEL = ("theory", "params")
+MAPS = ("data", "channels", "autos", "estimator", "simulations", "fiducial", "seed")
+MODEL = ("theory", "params", "foregrounds")
 
 
 def settings_of(
@@ -29,6 +29,13 @@ def settings_of(
     values["theory"] = config.theory.model_dump(mode="json", exclude_none=True)
     if len(config.data) == 1:
         values["data"] = values["data"][0]
+    # A lone likelihood's kind is nothing to its fit, but all of a list matters to every stage.
+    entries = values.pop("likelihood", {})
+    entries = entries if isinstance(entries, list) else [entries]
+    if not config.lone_likelihood:
+        values["likelihoods"] = entries
+    elif entries[0]:
+        values["likelihood"] = entries[0]
     chosen = within(dict(_flattened(values, "")), *keys).items()
     settings = {name: value for name, value in chosen if not name.endswith(_NEUTRAL)}
     for path, digest in (hashes or {}).items():
@@ -38,15 +45,19 @@ def settings_of(
 
 
 def _flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+    if isinstance(value, list) and any(isinstance(each, dict) or _is_path(each) for each in value):
         value = dict(enumerate(value))
     if isinstance(value, dict) and value:
         for key, item in value.items():
             yield from _flattened(item, f"{name}.{key}".lstrip("."))
-    elif isinstance(value, str) and (value.startswith(PREFIX) or Path(value).is_absolute()):
+    elif _is_path(value):
         yield name, Path(value).name
     else:
         yield name, value
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str) and (value.startswith(PREFIX) or Path(value).is_absolute())
 
 
 def difference(old: Settings, new: Settings) -> str:

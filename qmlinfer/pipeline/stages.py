@@ -64,6 +64,8 @@ class Stage:
 
 
 _PICTURE = r"\.(png|pdf|svg|eps|jpg)"
+_ROWS = ("likelihood.spectra", "likelihood.lmin", "likelihood.lmax")
+_POSTERIOR = (*MODEL, "likelihood", "likelihoods")
 _CHAIN = r"paramnames|ranges|chain\.json|checkpoint\.h5|constraints\.txt"
 
 STAGES = {
@@ -83,24 +85,31 @@ STAGES = {
     ),
     "fit": Stage(
         r"\.fit\.json",
-        keys=(*MODEL, "fit", "likelihood.spectra", "likelihood.lmin", "likelihood.lmax"),
+        keys=(*MODEL, "fit", "likelihoods", *_ROWS),
         rests_on=("compression",),
         remakes="compression",
         done=(".fit.json",),
         write=products.write_fit,
         read=products.read_fit,
     ),
+    "separation": Stage(
+        r"\.cmb\.bandpowers(\.\w+)?\.txt|\.nulls\.txt|\.cleaned\.(fits|txt)",
+        keys=("bandpowers",),
+        rests_on=("fit",),
+        disposable=True,
+        write=products.write_separation,
+    ),
     "filtered": Stage(r"\.filtered(_noise)?(\.\w+)?\.(fits|txt|png)", maps=True, rests_on=("fit",)),
     "chain": Stage(
         rf"_\d+\.txt|\.({_CHAIN})|\.triangle{_PICTURE}",
-        keys=(*MODEL, "likelihood", "sampler", "seed"),
+        keys=(*_POSTERIOR, "sampler", "seed"),
         rests_on=("fit",),
         done=("_1.txt", ".constraints.txt"),
         write=products.write_chain,
         read=products.read_chain,
     ),
     "report": Stage(
-        r"\.report\.html|\.config\.yaml",
+        rf"\.report\.html|\.config\.yaml|\.(cmb|pairs_\w\w){_PICTURE}",
         rests_on=("chain",),
         disposable=True,
         done=(".report.html", ".spectrum.png", ".triangle.png"),
@@ -108,13 +117,13 @@ STAGES = {
     ),
     "forecast": Stage(
         r"\.forecast\.(json|png)",
-        keys=(*MODEL, "likelihood"),
+        keys=_POSTERIOR,
         maps=True,
         write=products.write_forecast,
     ),
     "calibration": Stage(
         r"\.calibration\.(json|png)",
-        keys=(*MODEL, "likelihood"),
+        keys=_POSTERIOR,
         maps=True,
         write=products.write_calibration,
     ),
@@ -134,13 +143,13 @@ def resting_on(name: str) -> list[str]:
 def stage(name: str) -> Callable[[Compute], Compute]:
     """Make ``compute(job, *inputs)`` give the saved result if that stands, and else save its own.
 
-    The stage is tied to the compressions among its inputs, those of fits included.
+    The stage is tied to the compressions among its inputs.
     """
 
     def decorate(compute: Compute) -> Compute:
         @wraps(compute)
         def kept(job: "Job", *inputs: Any) -> Any:
-            if sources := _compressions_in(inputs):
+            if sources := [each for each in inputs if isinstance(each, Compression)]:
                 job.outputs.require_source(name, digest(*sources))
             if _is_done(job, name) and STAGES[name].read is None:
                 return compute(job, *inputs)
@@ -182,7 +191,7 @@ def save(job: "Job", name: str, result: Any) -> None:
 
 def save_round(job: "Job", latest: Fit) -> None:
     """Save a round of the fit, with its compression if that is new."""
-    if latest.unselected is not job.saved["compression"]:
+    if latest.compressions and latest.unselected is not job.saved["compression"]:
         save(job, "compression", latest.unselected)
     save(job, "fit", latest)
 
@@ -195,8 +204,3 @@ def digest(*compressions: Compression) -> str:
 def _is_done(job: "Job", name: str) -> bool:
     endings = STAGES[name].done
     return bool(endings) and all(map(job.outputs.has, endings))
-
-
-def _compressions_in(inputs: tuple[Any, ...]) -> list[Compression]:
-    unwrapped = [each.unselected if isinstance(each, Fit) else each for each in inputs]
-    return [each for each in unwrapped if isinstance(each, Compression)]

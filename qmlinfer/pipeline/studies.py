@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array, Spectra
-from ..config.models import simulated_spectra, true_params
+from .._types import Spectra
+from ..config.models import adds_maps, simulated_spectra, true_params
 from ..config.observations import draw_skies
 from ..errors import InputError, warn
 from ..estimator.montecarlo import MonteCarloFisher, monte_carlo_fisher
@@ -16,11 +16,10 @@ from ..estimator.result import load
 from ..inference.calibration import trials
 from ..inference.calibration.coverage import Calibration
 from ..inference.fitting import forecasts
-from ..io.maps import write_map
-from ..sky.observation import Observation
 from ..sky.simulation import observe
-from ..storage import atomic_path, fingerprint
+from ..storage import fingerprint
 from .job import Job
+from .products import write_maps
 from .stages import save
 
 logger = logging.getLogger(__name__)
@@ -50,9 +49,9 @@ def filtered(job: Job, skies: int | None = None) -> list[Path]:
         for ending, obs in shown.items():
             z = maps[ending]
             noise = noises[ending]
-            _write_maps(job, f".filtered{ending}", obs, z, "1/uK", noise)
+            write_maps(job, f".filtered{ending}", obs, z, "1/uK", noise)
             if obs.nside or obs.car:
-                _write_maps(job, f".filtered_noise{ending}", obs, noise, "1/uK", noise)
+                write_maps(job, f".filtered_noise{ending}", obs, noise, "1/uK", noise)
             plots.save(plots.filtered_maps(obs, z, noise), outputs.path(f".filtered{ending}.png"))
     return outputs.files("filtered")
 
@@ -60,15 +59,11 @@ def filtered(job: Job, skies: int | None = None) -> list[Path]:
 def forecast(job: Job) -> forecasts.Forecast:
     """Forecast the errors at the true or reference values, and draw their ellipses."""
     model = job.free_model
-    estimator = job.estimator
+    terms = job.terms_to_fit()
+    job.check_sky_model()
     with job.making("forecast"):
-        result = forecasts.forecast(
-            estimator,
-            model,
-            at=true_params(job.config),
-            select=job.config.likelihood.selection,
-            executor=job.executor,
-        )
+        truth = true_params(job.config)
+        result = forecasts.forecast(terms, model, at=truth, executor=job.executor)
         save(job, "forecast", result)
     return result
 
@@ -80,11 +75,12 @@ def simulate(job: Job, skies: int) -> list[Path]:
     channels = _by_ending(inputs.maps)
     if inputs.cross:
         channels = {"a": inputs.observation, "b": inputs.cross}
-    if len(channels) < len(job.config.data) and _adds_maps(job):
+    if len(channels) < len(job.config.data) and adds_maps(job.config):
         raise InputError(
             "combined channels have no one foreground to write. Set `channels: joint` to write "
             "each with its own `simulate.add`."
         )
+    job.check_sky_model()
     spectra = _true_spectra(job)
     added = job.experiment.added_alm()
     outputs.require_space(8 * skies * sum(obs.mask.size for obs in channels.values()))
@@ -97,7 +93,7 @@ def simulate(job: Job, skies: int) -> list[Path]:
             for index, (ending, obs) in enumerate(channels.items()):
                 maps = observe(obs, drawn[index] + added[index], rng)
                 rms = np.sqrt(obs.covariance.diagonal())
-                _write_maps(job, f".sky_{number:04d}{ending}", obs, maps, "uK", rms)
+                write_maps(job, f".sky_{number:04d}{ending}", obs, maps, "uK", rms)
             if job.progress:
                 job.progress("Simulating", number, skies)
     return outputs.files("skies")
@@ -106,33 +102,46 @@ def simulate(job: Job, skies: int) -> list[Path]:
 def check_fisher(job: Job, skies: int) -> MonteCarloFisher:
     """Estimate F from simulated skies, beside the computed one."""
     options = {"skies": skies, "seed": job.config.seed}
-    return monte_carlo_fisher(job.estimator, _true_spectra(job), progress=job.progress, **options)
+    spectra = _true_spectra(job)
+    return monte_carlo_fisher(job.plain_estimator, spectra, progress=job.progress, **options)
 
 
 def calibrate(job: Job, skies: int, likelihoods: Sequence[str] = ()) -> Calibration:
     """Fit many simulated skies, with these likelihoods or else the config's."""
     config = job.config
     model = job.free_model
-    kinds = list(likelihoods) or [config.likelihood.kind]
-    if _adds_maps(job):
+    if (entry := config.lone_likelihood) is None:
+        raise InputError(
+            "calibration takes one likelihood, of the config's own maps. Choose it, as with "
+            "--set likelihood=hamimeche_lewis."
+        )
+    if any(channel.simulations for channel in config.data):
+        raise InputError(
+            "calibration draws its noise from the model, and so cannot test `simulations`. Remove "
+            "them, as with --set data.simulations=null."
+        )
+    kinds = list(likelihoods) or [entry.kind]
+    if adds_maps(config):
         warn("calibration draws its skies from the model alone, without `simulate.add`.")
-    with job.making("calibration", flags={"--skies": skies, "--likelihood": kinds}):
+    flags = {"--skies": skies, "--likelihood": kinds}
+    identity = job.settings("calibration"), flags, config.sampler.surrogate
+    with (
+        job.making("calibration", flags=flags),
+        job.outputs.unfinished(".calibrating", *identity) as folder,
+    ):
         result = trials.calibrate(
             job.estimator,
             model,
             likelihoods=kinds,
             skies=skies,
             truth=true_params(config),
-            select=config.likelihood.selection,
+            select=entry.selection,
+            checkpoint=folder,
             surrogate=config.sampler.surrogate,
             **job.means,
         )
         save(job, "calibration", result)
     return result
-
-
-def _adds_maps(job: Job) -> bool:
-    return any(channel.simulate and channel.simulate.add for channel in job.config.data)
 
 
 def _by_ending(maps: Any) -> dict[str, Any]:
@@ -143,18 +152,6 @@ def _by_ending(maps: Any) -> dict[str, Any]:
 
 
 def _true_spectra(job: Job) -> Spectra:
-    return simulated_spectra(job.config) if job.config.data[0].simulate else job.fiducial
-
-
-def _write_maps(job: Job, stem: str, obs: Observation, maps: Array, unit: str, rms: Array) -> None:
-    """Write a FITS file or, for arbitrary directions, a table as `read_map` takes."""
-    if obs.nside or obs.car:
-        values = np.where(obs.mask, maps, np.nan)
-        values = values.reshape(-1, *obs.car.shape) if obs.car else values
-        wcs = obs.car.wcs if obs.car else None
-        path = job.outputs.path(f"{stem}.fits")
-        write_map(path, values, unit=unit, frame=job.inputs.frame, wcs=wcs)
-        return
-    table = np.column_stack([obs.sphere.directions, maps[0], rms[0]])[obs.mask[0]]
-    with atomic_path(job.outputs.path(f"{stem}.txt")) as scratch:
-        np.savetxt(scratch, table, header=f"x y z T[{unit}] sigma[{unit}]")
+    if job.config.data and job.config.data[0].simulate:
+        return simulated_spectra(job.config, job.experiment.as_read.maps)
+    return job.fiducial

@@ -5,27 +5,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc
 
 from .._types import Array, Spectra, StrPath
 from .._version import __version__
 from ..errors import InputError
 from ..estimator.bandpowers.marginal import without_foregrounds
 from ..estimator.bandpowers.points import BandPowers
-from ..estimator.nulls.misfit import misfits
 from ..estimator.nulls.result import NullTests
 from ..estimator.nulls.scores import from_rows, needs_maps
-from ..estimator.result import Compression, whitening_matrix
+from ..estimator.result import Compression
 from ..inference.fitting.result import Fit
 from ..inference.records import rounded, with_error
 from ..inference.sampling.chain import Chain
 from ..sky.observation import Observation
-from ..sky.spectra import kind_of
 from ..storage import write_text
 from . import contours, convergence, power, sky
 from .canvas import Figure, png_bytes
+from .goodness import goodness_of_fit, goodness_of_terms
 from .page import Page
 from .pairs import pairs
 from .points import kinds_of, plotted_points
@@ -47,14 +44,12 @@ _CAPTIONS = {
     "rounds": "Each round compresses the map with the previous best fit as its fiducial.",
     "traces": "The mean and standard deviation of each ensemble's walkers along the chain.",
 }
-# A fit is poor if a larger chi-squared is less likely than this.
-_POOR = 1e-3
 _Show = Callable[[str, Callable[[], Figure] | None], None]
 
 
 def write_report(
     path: StrPath,
-    compression: Compression,
+    compression: Compression | None,
     *,
     points: BandPowers | None = None,
     observation: sky.Observations | None = None,
@@ -76,7 +71,8 @@ def write_report(
     Parameters
     ----------
     compression, fit, chain
-        The results. They may have been read back from files.
+        The results. They may have been read back from files. A fit of published band powers has
+        no compression.
     points
         The band powers to show, by default `plotted_points` of the compression.
     observation, filtered, filtered_noise
@@ -99,47 +95,28 @@ def write_report(
     if filtered is not None and observation is None:
         raise InputError("a filtered map needs its observation, for the mask and the pixels.")
     drawn = {name: _read_png(name, file) for name, file in (images or {}).items()}
-    names = ", ".join(kinds_of(compression))
-    if compression.tracers:
-        names += f" of {', '.join(compression.tracers)}"
-    scope = f"{names} for \N{SCRIPT SMALL L} = {compression.lmin} to {compression.lmax}"
-    page = Page(title, f"{scope}. Written by qmlinfer {__version__}.")
+    page = Page(title, f"{_scope(compression, fit)}Written by qmlinfer {__version__}.")
 
     def show(name: str, draw: Callable[[], Figure] | None) -> None:
         if png := drawn.get(name) or (png_bytes(draw()) if draw else None):
             page.image(png, name.replace("_", " "), _CAPTIONS[name])
 
-    spectra, label = (fit.spectra, "Best fit") if fit else (compression.fiducial, "Fiducial")
-    several = len(compression.tracers) > 1
-    if nulls is None and several and not needs_maps(compression):
-        nulls = from_rows(compression, spectra)
+    several = compression is not None and len(compression.tracers) > 1
+    if compression and nulls is None and several and not needs_maps(compression):
+        nulls = from_rows(compression, fit.spectra if fit else compression.fiducial)
     doubts = [warnings] if isinstance(warnings, str) else list(warnings)
     _warnings(page, compression, fit, chain, doubts + (nulls.warnings if nulls else []))
     _constraints(page, show, fit, chain)
-
-    cmb = None
-    if points is not None and compression.tracers and not points.tracers:
-        cmb = points  # they were made with `mixing`
-        points = None
-    points = plotted_points(compression if points is None else points)
-    page.section("Spectrum")
-    kind = "correlated" if points.method in ("raw", "deconvolved") else "decorrelated"
-    page.text(f"The band powers of each spectrum are {kind} (method: {points.method}).")
-    # Band powers of fewer sums than maps leave pairs out, which the compression can still give.
-    data = compression if needs_maps(compression) else points
-    triangles = [each for each in kinds_of(points) if several and each[0] == each[1]]
-    for each in triangles:
-        draw = partial(pairs, data, spectra, components=components, kind=each, label=label)
-        show(f"pairs_{each}", draw)
-    if not triangles or len(points.spectra) <= power.PANELS:
-        show("spectrum", lambda: power.spectrum(points, spectra, label=label))
-    _cmb(page, show, compression, mixing, cmb)
-    if nulls:
-        _null_tests(page, nulls)
-    _goodness_of_fit(page, compression, points, spectra, fit)
-    page.section("Windows and correlations")
-    show("windows", lambda: power.windows(points))
-    show("correlations", lambda: power.correlations(compression))
+    if compression is not None:
+        points = _spectra(page, show, compression, points, fit, components, mixing)
+        if nulls:
+            _null_tests(page, nulls)
+        goodness_of_fit(page, compression, points, fit)
+        page.section("Windows and correlations")
+        show("windows", partial(power.windows, points))
+        show("correlations", partial(power.correlations, compression))
+    elif fit:
+        goodness_of_terms(page, fit)
 
     if (
         observation is not None
@@ -157,18 +134,65 @@ def write_report(
         _rounds(page, show, fit)
     if chain:
         _convergence(page, show, chain)
-    page.section("Settings")
-    page.table(["Setting", "Value"], _listed(compression.settings | compression.diagnostics))
-    if versions := compression.provenance.get("versions"):
-        page.text("Compressed with " + ", ".join(f"{k} {v}" for k, v in versions.items()) + ".")
+    if compression is not None:
+        page.section("Settings")
+        page.table(["Setting", "Value"], _listed(compression.settings | compression.diagnostics))
+        if versions := compression.provenance.get("versions"):
+            page.text(f"Compressed with {', '.join(f'{k} {v}' for k, v in versions.items())}.")
     if config is not None:
         page.section("Config")
         page.code(config)
     write_text(path, page.html())
 
 
+def _scope(compression: Compression | None, fit: Fit | None) -> str:
+    if compression is None:
+        return f"From {', '.join(term.name for term in fit.terms)}. " if fit else ""
+    names = ", ".join(kinds_of(compression))
+    if compression.tracers:
+        names += f" of {', '.join(compression.tracers)}"
+    return f"{names} for \N{SCRIPT SMALL L} = {compression.lmin} to {compression.lmax}. "
+
+
+def _spectra(
+    page: Page,
+    show: _Show,
+    compression: Compression,
+    points: BandPowers | None,
+    fit: Fit | None,
+    components: Mapping[str, Spectra] | None,
+    mixing: Mapping[str, ArrayLike] | None,
+) -> BandPowers:
+    """Show the spectra of the maps and of the CMB, and return the points of the former."""
+    spectra = fit.spectra if fit else compression.fiducial
+    label = "Best fit" if fit else "Fiducial"
+    cmb = None
+    if points is not None and compression.tracers and not points.tracers:
+        cmb = points  # they were made with `mixing`
+        points = None
+    points = plotted_points(compression if points is None else points)
+    page.section("Spectrum")
+    kind = "correlated" if points.method in ("raw", "deconvolved") else "decorrelated"
+    page.text(f"The band powers of each spectrum are {kind} (method: {points.method}).")
+    # Band powers of fewer sums than maps leave pairs out, which the compression can still give.
+    data = compression if needs_maps(compression) else points
+    several = len(compression.tracers) > 1
+    triangles = [each for each in kinds_of(points) if several and each[0] == each[1]]
+    for each in triangles:
+        draw = partial(pairs, data, spectra, components=components, kind=each, label=label)
+        show(f"pairs_{each}", draw)
+    if not triangles or len(points.spectra) <= power.PANELS:
+        show("spectrum", partial(power.spectrum, points, spectra, label=label))
+    _cmb(page, show, compression, mixing, cmb)
+    return points
+
+
 def _warnings(
-    page: Page, compression: Compression, fit: Fit | None, chain: Chain | None, more: Iterable[str]
+    page: Page,
+    compression: Compression | None,
+    fit: Fit | None,
+    chain: Chain | None,
+    more: Iterable[str],
 ) -> None:
     page.section("Warnings")
     doubts = [
@@ -176,7 +200,8 @@ def _warnings(
         for name, result in [("fit", fit), ("chain", chain)]
         if result and result.converged is not None and not result.converged
     ]
-    doubts += [*compression.warnings, *(chain.diagnostics.get("warnings", []) if chain else [])]
+    doubts += compression.warnings if compression else []
+    doubts += chain.diagnostics.get("warnings", []) if chain else []
     doubts += map(str, more)
     for doubt in dict.fromkeys(doubts):
         page.alert(doubt)
@@ -232,36 +257,6 @@ def _null_tests(page: Page, nulls: NullTests) -> None:
     header, *rows = nulls.table()
     page.table([name.capitalize() for name in header], rows)
     page.text(nulls.verdict())
-
-
-def _goodness_of_fit(
-    page: Page, compression: Compression, points: BandPowers, spectra: Spectra, fit: Fit | None
-) -> None:
-    page.section("Goodness of fit")
-    if fit:
-        tests = [("The best fit, to the estimates it used", fit.chi2, fit.dof)]
-    else:
-        tests = [("The fiducial", compression.chi2(spectra), compression.dof)]
-    if len(points.spectra) > 1:
-        residuals, correlation = points.residuals(spectra), points.correlation
-        kinds = np.array([kind_of(name) for name in points.spectrum])
-        groups = points.spectrum if len(points.spectra) <= power.PANELS else kinds
-        for name in dict.fromkeys(groups):
-            own = groups == name
-            white = whitening_matrix(correlation[np.ix_(own, own)]) @ residuals[own]
-            tests.append((f"The {name} band powers above", white @ white, len(white)))
-    diagnostics = compression.diagnostics
-    if "map_chi2" in diagnostics:
-        tests.append(("The map, xᵀC⁻¹x", diagnostics["map_chi2"], int(diagnostics["map_dof"])))
-    rows = [
-        (name, f"{chi2:.1f}", dof, f"{chdtrc(dof, chi2):.3g}" if dof > 0 else "")
-        for name, chi2, dof in tests
-    ]
-    page.table(["Test", "χ²", "Degrees of freedom", "Chance of a larger χ²"], rows)
-    if tests[0][2] > 0 and chdtrc(tests[0][2], tests[0][1]) < _POOR:
-        worst = "; ".join(map(str, misfits(compression, spectra)[:3]))
-        page.text(f"The misfit lies most in: {worst or 'no one spectrum or map'}.")
-    page.text("The chances assume Gaussian estimates, which those at low multipoles are not.")
 
 
 def _rounds(page: Page, show: _Show, fit: Fit) -> None:

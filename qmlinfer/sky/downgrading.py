@@ -79,7 +79,7 @@ def downgrade(
     if not np.all(rms[mask] > 0):
         raise InputError(f"add_rms must be positive, not {rms[mask].min()}.")
     noise: Noise = WhiteNoise(rms)
-    if np.any((power[:, None] * coarse.npix / (4 * np.pi) > 0.01 * rms**2) & mask):
+    if needs_dense_noise(obs, nside, mask, rms):
         noise = DenseNoise(_smoothed_noise(obs, coarse, mask, smoothing) + np.diag(rms[mask] ** 2))
 
     maps, *templates = (
@@ -124,6 +124,26 @@ def _check_leak(
             f"filling the mask turns E into B, which may bias BB by up to {shift:.2g} sigma. "
             "Raise the threshold or the new Nside, fill small holes first, or leave BB out."
         )
+
+
+def needs_dense_noise(obs: Observation, nside: int, mask: Array, add_rms: Array | None) -> bool:
+    """Tell whether the downgraded noise is dense, and refuse it if it would not fit in memory.
+
+    It is, unless the noise of `obs` has under 1% of the power of that added within the `mask`.
+    """
+    variance = obs.covariance.diagonal().sum(axis=1) / obs.mask.sum(axis=1)
+    averaged = variance[:, None] * 12 * nside**2 / obs.sphere.npix
+    if add_rms is not None and not np.any((averaged > 0.01 * add_rms**2) & mask):
+        return False
+    modes = len(obs.fields) * (3 * nside) ** 2
+    pixels = int(mask.sum())
+    require_memory(
+        8 * (modes**2 + 3 * modes * pixels + 5 * pixels**2),
+        f"the dense noise covariance at Nside {nside}",
+        "Give the estimator the sharp map itself, with lmax_signal where its sky ends: the cost "
+        "then follows lmax. Or lower the Nside, or raise add_rms until it swamps the noise.",
+    )
+    return True
 
 
 def _smoothing(obs: Observation, window: Array, fwhm_arcmin: float) -> Array:
@@ -171,13 +191,7 @@ def _filled_alm(sphere: Sphere, mask: Array, fields: str, maps: Array, lmax: int
 
 def _smoothed_noise(obs: Observation, coarse: Sphere, mask: Array, smoothing: Array) -> Array:
     """Return the covariance that the noise of `obs` has after filling and smoothing."""
-    size, pixels = smoothing.size, int(mask.sum())
-    require_memory(
-        8 * (size**2 + 3 * size * pixels + 5 * pixels**2),
-        f"the dense noise covariance at Nside {coarse.nside}",
-        "Give the estimator the sharp map itself, with lmax_signal where its sky ends: the cost "
-        "then follows lmax. Or lower the Nside, or raise add_rms until it swamps the noise.",
-    )
+    size = smoothing.size
     assert coarse.nside is not None
     lmax, area = 3 * coarse.nside - 1, 4 * np.pi / obs.sphere.npix
     penalty = _roughness(obs.fields, lmax).T.ravel()

@@ -13,7 +13,8 @@ from .vocabulary import GROUPS, USUAL
 
 # CAMB lets values beyond these through, and then treats them as zero or returns nonsense.
 _POSITIVE = ("ombh2", "H0", "thetastar", "cosmomc_theta", "theta_MC_100", "As", "TCMB", "deltazrei",
-             "max_zrei", "pivot_scalar", "pivot_tensor", "standard_neutrino_neff")  # fmt: skip
+             "max_zrei", "pivot_scalar", "pivot_tensor", "standard_neutrino_neff",
+             "clamp")  # fmt: skip
 _NOT_NEGATIVE = ("omch2", "tau", "zrei", "mnu", "omnuh2", "omnuh2_active", "meffsterile", "nnu",
                  "num_massive_neutrinos", "cs2", "YHe")  # fmt: skip
 LIMITS = dict.fromkeys([*_POSITIVE, *_NOT_NEGATIVE], (0.0, math.inf)) | {"YHe": (0.0, 1.0)}
@@ -56,6 +57,8 @@ def arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {name: USUAL[name].value for name in unnamed} | dict(given)
     if "logA" in found:
         found["As"] = 1e-10 * math.exp(min(found.pop("logA"), 100))
+    if "clamp" in found:
+        found["As"] = 1e-9 * found.pop("clamp") * math.exp(2 * min(found["tau"], 50))
     if "theta_MC_100" in found:
         found["cosmomc_theta"] = found.pop("theta_MC_100") / 100
     if "omnuh2" in found:

@@ -24,7 +24,8 @@ class CAMB(Theory):
 
     The parameters are those of ``camb.set_params``, and also ``logA`` = ln(1e10 As) and
     ``theta_MC_100``. Unnamed ones take their Planck 2018 values. The derived parameters are
-    ``H0``, ``sigma8``, ``omegam`` and ``clamp`` = 1e9 As exp(-2 tau).
+    ``H0``, ``sigma8``, ``omegam`` and ``clamp`` = 1e9 As exp(-2 tau), which may also be
+    given in place of ``logA``.
 
     CAMB is run accurately at one point, the anchor, and that run corrects quicker ones elsewhere.
     The anchor is the model's reference, until `fit` finds that the data need better. If only

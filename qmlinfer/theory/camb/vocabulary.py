@@ -31,6 +31,7 @@ USUAL = {
     "zrei": Usual(7.67, 0.2, r"z_\mathrm{re}"),
     "logA": Usual(3.044, 5e-3, r"\ln(10^{10} A_\mathrm{s})"),
     "As": Usual(2.1e-9, 1e-11, r"A_\mathrm{s}"),
+    "clamp": Usual(1.884, 0.01, r"10^9 A_\mathrm{s} e^{-2\tau}"),
     "ns": Usual(0.9649, 2e-3, r"n_\mathrm{s}"),
     "nrun": Usual(0.0, 1e-3, r"\mathrm{d}n_\mathrm{s}/\mathrm{d}\ln k"),
     "r": Usual(0.0, 1e-3, "r"),
@@ -47,11 +48,11 @@ GROUPS = (
     ("omch2",),
     ("H0", "thetastar", "cosmomc_theta", "theta_MC_100"),
     ("tau", "zrei"),
-    ("logA", "As"),
+    ("logA", "As", "clamp"),
     ("ns",),
     ("mnu", "omnuh2", "omnuh2_active"),
 )
-PRIMORDIAL = {"logA", "As", "ns", "nrun", "nrunrun", "r", "nt", "ntrun"}
+PRIMORDIAL = {"logA", "As", "clamp", "ns", "nrun", "nrunrun", "r", "nt", "ntrun"}
 WHOLE_NUMBERS = {"num_massive_neutrinos", "SPk_SO", "SPk_relation_kind"}
 
 _CLASSES = ("dark_energy_model", "initial_power_model", "non_linear_model", "recombination_model",
@@ -124,6 +125,8 @@ def check_names(names: Collection[str], settings: Mapping[str, Any]) -> None:
     for group in GROUPS:
         if len(found := [name for name in group if name in given]) > 1:
             raise InputError(f"{' and '.join(found)} set the same quantity: keep one of them.")
+    if "clamp" in given and "zrei" in given:
+        raise InputError("clamp = 1e9 As exp(-2 tau) needs tau, not zrei. Give tau, or logA.")
     # The usual names need no look into CAMB, which is slow to import.
     if not settings and all(name in USUAL for name in names):
         return
@@ -240,12 +243,12 @@ def _vocabulary(classes: tuple[tuple[str, str], ...]) -> _Vocabulary:
     fields = dict(_fields(params))
     types = fields | {name: _type_of(each) for name, each in _arguments(technical).items()}
     types |= {name: _type_of(each) for name, each in inputs.items()}
-    types |= dict.fromkeys(_CLASSES, str) | {"logA": float, "theta_MC_100": float}
+    types |= dict.fromkeys(_CLASSES, str) | {"logA": float, "clamp": float, "theta_MC_100": float}
     types |= dict.fromkeys(("lmax", "k_per_logint", "min_l_logl_sampling"), int)
     del types["setter_H0"]  # a function
 
     dotted = [name for name in fields if "." in name]
-    candidates = {*inputs, *dotted, "logA", "theta_MC_100", "omnuh2"}
+    candidates = {*inputs, *dotted, "logA", "clamp", "theta_MC_100", "omnuh2"}
     numerical = {name for name in candidates if types.get(name) is float}
     types |= dict.fromkeys(WHOLE_NUMBERS & numerical, int)
     needed = {name for name, each in inputs.items() if each.default is each.empty}

@@ -5,14 +5,13 @@ Each `@stage` is saved, and is not done twice: see `stages.py`.
 
 import warnings
 
-from .._types import Array
 from ..config.section import blaming
 from ..errors import QMLWarning
 from ..estimator.bandpowers import banding
 from ..estimator.bandpowers.points import BandPowers
 from ..estimator.result import Compression
 from ..inference.fitting import rounds
-from ..inference.fitting.fiducials import compress_along, directions_for
+from ..inference.fitting.fiducials import compress_along
 from ..inference.fitting.result import Fit
 from ..inference.sampling import sampler
 from ..inference.sampling.chain import Chain
@@ -46,20 +45,13 @@ def fit_and_present(
     return best, compression, points, parts
 
 
-def directions(job: Job) -> Array | None:
-    """Return the few sums of many maps that the first compression keeps, if it keeps any."""
-    if len(job.config.names) < 2:
-        return None
-    return directions_for(job.estimator, job.model, None, job.terms_to_fit())
-
-
 @stage("compression")
 def compress(job: Job) -> Compression:
     """Compress the maps to y and F, weighting them by the first fiducial."""
     fiducial = job.fiducial
     # Its doubts are stored in it, and may be gone at a better fiducial.
     with warnings.catch_warnings(action="ignore", category=QMLWarning):
-        return compress_along(job.estimator, fiducial, directions(job))
+        return compress_along(job.estimator, fiducial, job.directions)
 
 
 def fit(job: Job, compression: Compression | None) -> Fit:

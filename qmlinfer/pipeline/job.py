@@ -4,11 +4,12 @@ import logging
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from .._types import Progress, Spectra, StrPath
+from .._types import Array, Progress, Spectra, StrPath
 from ..config import Config, load_config
 from ..config.models import build_model, fiducial_spectra, has_sky_model, spectra_in
 from ..config.observations import Experiment, Inputs, read_experiment
@@ -19,12 +20,14 @@ from ..errors import InputError, QMLWarning
 from ..estimator.quadratic import Estimator
 from ..estimator.result import Compression
 from ..estimator.simulations import SimulatedEstimator
+from ..inference.fitting.fiducials import FEW_MAPS, sums_of
 from ..inference.joint import skies_of
 from ..inference.model import Model
 from ..inference.terms import Term, as_terms
 from ..io.record import Record, note, recording
 from ..parallel import Executor, executor
 from ..parallel.ranks import join_ranks
+from ..sky.spectra import maps_of
 from .outputs import Outputs
 from .settings import MAPS, MODEL, Settings, settings_of
 from .stages import STAGES
@@ -98,8 +101,24 @@ class Job:
     def _estimator_of(self, inputs: Inputs, **means: Any) -> Estimator:
         assert self.config.estimator is not None  # the inputs could not be read without it
         options = self.config.estimator.options() | self.config.weighting | means
+        sums = self.directions
         with blaming("estimator"):
-            return Estimator(inputs.maps, cross=inputs.cross, **options)
+            estimator = Estimator(inputs.maps, cross=inputs.cross, directions=sums, **options)
+        if sums is not None:
+            # They were for its plan. Each round of a fit finds its own, at its own fiducial.
+            layout = estimator.layout
+            estimator.layout = replace(layout, names=layout.sky.spectra, directions=None)
+        return estimator
+
+    @cached_property
+    def directions(self) -> Array | None:
+        """The few sums of many maps that the first compression keeps, if it keeps any."""
+        config = self.config
+        chosen = [name for each in config.likelihoods if each.is_own for name in each.spectra or ()]
+        if len(config.names) <= FEW_MAPS or config.channels != "joint" or any(map(maps_of, chosen)):
+            return None
+        with blaming("params"):
+            return sums_of(self.experiment.as_read.maps, self.model, None)
 
     @cached_property
     def _simulations(self) -> tuple[list[list[Path]], Spectra | None, Record]:
@@ -191,7 +210,8 @@ class Job:
     def describe(self) -> list[str]:
         """Return how the config is understood and what it would cost, having computed nothing."""
         config = self.config
-        lines = [*self.notes, *(self._describe_compression() if config.uses_maps else ())]
+        plan = self._describe_compression() if config.uses_maps else []  # it may refuse at once
+        lines = [*self.notes, *plan]
         if config.foregrounds:
             lines.append(f"foregrounds: {', '.join(config.foregrounds)}")
         if not config.lone_likelihood:

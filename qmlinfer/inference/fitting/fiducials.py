@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from .result import Fit
 logger = logging.getLogger(__name__)
 
 # Up to so many maps, every pair keeps its rows, as they show where a model fails.
-_FEW_MAPS = 6
+FEW_MAPS = 6
 
 
 def first_compression(
@@ -67,15 +68,20 @@ def directions_for(
 ) -> Array | None:
     """Return the few sums of many maps that hold all that they say of the model, if there are."""
     layout = estimator.layout
-    if layout.maps <= _FEW_MAPS or layout.crossed or layout.directions is not None:
+    if layout.maps <= FEW_MAPS or layout.crossed or layout.directions is not None:
         return None
     for term in terms:
         chosen = [term.spectra] if isinstance(term.spectra, str) else term.spectra or ()
         if term.estimator is estimator and any(map(maps_of, chosen)):
             return None
+    return sums_of(estimator, model, params)
+
+
+def sums_of(maps: Any, model: Model, params: Mapping[str, float] | None) -> Array | None:
+    """Return the directions that span the sky of some `maps` and its changes, if a few do."""
     values = model.reference | dict(params or {})
     own = {name: values[name] for name in model.sky_names}
-    return model.sky(estimator).directions(own, model.fast)
+    return model.sky(maps).directions(own, model.fast)
 
 
 def next_fiducial(result: Fit, model: Model, last: Compression) -> dict[str, Array]:

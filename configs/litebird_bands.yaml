@@ -7,7 +7,7 @@ data:
     simulate: {nside: 16, params: {tau: 0.054, r: 0.01, BBdust: 30, BBsync: 15}}
     fields: QU
     mask: {galactic_cut_deg: 20}
-    beam: {fwhm_arcmin: 510}
+    beam: {fwhm_arcmin: 600}
   - {<<: *band, frequency_ghz: 50, noise: {uk_arcmin: 33.46}}
   - {<<: *band, frequency_ghz: 60, noise: {uk_arcmin: 21.31}}
   - {<<: *band, frequency_ghz: 68, noise: {uk_arcmin: 16.87}}
@@ -37,5 +37,6 @@ params:
   BBalphasync: {prior: {min: -1.5, max: 0.5}, ref: -0.6}
   BBbetasync: {prior: {min: -4, max: -2}, ref: -3.1}
 likelihood: {kind: hamimeche_lewis}   # the chi-squared is a poor guide to r at low l
+fit: {tolerance: 0.1}       # in sigma; each further round costs a compression
 seed: 1
 output: chains/litebird_bands

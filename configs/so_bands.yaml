@@ -67,7 +67,7 @@ params:
   BBalphasync: {prior: {min: -3, max: 1}, ref: -0.8}
   BBbetasync: {prior: {dist: norm, loc: -3, scale: 0.6}}
   BBdustsynccorr: {prior: {min: -1, max: 1}, ref: 0}
-  EEtoBB_dust: 2            # these two only weight the maps, as BB alone is fitted
+  EEtoBB_dust: 2            # BB alone is fitted: these set the weights, and the leak of E into B
   EEtoBB_sync: 2
 likelihood: {kind: chi2, spectra: [BB]}
 fit: {max_rounds: 4}

@@ -92,10 +92,10 @@ class Experiment:
     def outline(self) -> Inputs:
         """Inputs with the pixels and the kind of noise of the real ones, to cost a plan."""
         channels = []
-        for reading in self.readings:
+        for number, reading in enumerate(self.readings):
             obs = reading.observation
             with blaming(f"{reading.key}.downgrade"):
-                channels.append(downgraded_outline(obs, reading.channel))
+                channels.append(downgraded_outline(obs, reading.channel, number))
         is_combined = self.config.channels == "combine"
         return Inputs(channels[:1] if is_combined else channels, self.config.names)
 

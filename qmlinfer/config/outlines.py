@@ -12,8 +12,11 @@ from .channel import Channel
 from .noise import added_rms
 
 
-def downgraded_outline(obs: Observation, channel: Channel) -> Observation:
-    """Return a blank observation with the mask and the kind of noise that the channel will have."""
+def downgraded_outline(obs: Observation, channel: Channel, seed: int) -> Observation:
+    """Return a blank observation with the mask and the kind of noise that the channel will have.
+
+    Each channel needs its own `seed`, or the estimator would take their maps for one.
+    """
     if channel.downgrade is None:
         return obs
     # A blank map needs no fill, and noise that swamps the map's own needs no dense matrix.
@@ -23,7 +26,7 @@ def downgraded_outline(obs: Observation, channel: Channel) -> Observation:
     variance = obs.covariance.diagonal().sum(axis=1) / obs.mask.sum(axis=1)
     swamping = 100 * np.sqrt(variance.max())
     with warnings.catch_warnings(action="ignore"):
-        outline = downgrade(blank, **channel.downgrade.options(), add_rms=swamping)
+        outline = downgrade(blank, **channel.downgrade.options(), add_rms=swamping, rng=seed)
     outline.draws = frozenset()
 
     extra = added_rms(channel)

@@ -47,11 +47,14 @@ def test_a_fit_finds_the_truth_and_the_cmb(tmp_path, frequencies):
     assert (load(tmp_path / "out.qml.h5").directions is None) == (len(frequencies) == 4)
     assert "f094" in (tmp_path / "out.nulls.txt").read_text()
 
-    # The foreground is a thousand times brighter at 23 GHz than at 94, which shows the CMB.
+    # Two of the maps, with the foreground taken out by hand.
     maps = load_observations(load_config(config)).maps
+    u = np.array([94, 23]) / 56.78
+    sed = u**-3.1 * np.expm1(u) ** 2 / (u**2 * np.exp(u))
+    share = sed[0] / sed[1]
+    expected = (maps["f094"].maps - share * maps["f023"].maps) / (1 - share)
     cleaned = read_map(tmp_path / "out.cleaned.fits").maps.ravel()
-    assert np.std(cleaned - maps["f094"].maps) < 0.3 * np.std(cleaned)
-    assert np.std(cleaned - maps["f023"].maps) > 3 * np.std(cleaned)
+    assert np.std(cleaned - expected) < 1.5 < np.std(cleaned - maps["f094"].maps) / 3
     written = table((tmp_path / "out.cmb.bandpowers.txt").read_text())
     assert np.all(np.abs(written[:, 0] - 12 / 5 * 18**2) < 4 * written[:, 1])
     assert_allclose(table(qmlinfer_command("bandpowers", tmp_path / "out", "--cmb")), written)
@@ -104,7 +107,7 @@ def test_the_params_of_bicep_keck_can_be_pasted(tmp_path):
     assert load_config(config).names == ("f150",)
     assert len(build_model(load_config(config)).fast) == 7
     with open_job(config, dry_run=True) as job:
-        job.experiment.__dict__["inputs"] = lambda: job.experiment.as_read  # spares CAMB
+        job.inputs = job.experiment.as_read  # a blank map spares CAMB
         job.check_sky_model()
 
 

@@ -30,7 +30,7 @@ def test_a_list_of_one_has_the_settings_of_that_one():
 
 
 def test_a_splice_is_fitted_and_then_sampled():
-    splice = "--set=likelihood=[{kind: exact, lmax: 6, name: low}, {lmin: 7, name: high}]"
+    splice = "--set=likelihood=[{kind: hamimeche_lewis, lmax: 6, name: low}, {lmin: 7, name: high}]"
     said = command("fit", "sky.yaml", splice)
     assert "low: " in said
     assert [term.dof for term in qmlinfer.load_fit("out/sky.fit.json").terms] == [5, 14]
@@ -61,6 +61,17 @@ def test_a_saved_compression_and_a_prior_need_no_maps():
 
     command("compress", "sky.yaml", "--set=data.noise.rms=25", "--force")
     assert "other contents in sky.qml.h5" in command("fit", *bare, "-o", "both", status=2)
+
+
+@pytest.mark.slow
+def test_the_exact_likelihood_in_a_splice():
+    splice = "--set=likelihood=[{kind: exact, lmax: 6}, {lmin: 7}]"
+    command("fit", "sky.yaml", splice)
+    command("sample", "sky.yaml", splice, QUICK, "--set=sampler.surrogate=true")
+    chain = qmlinfer.read_chain("out/sky")
+    assert chain.diagnostics["likelihood"] == "ExactLikelihood + ChiSquared"
+    best = qmlinfer.load_fit("out/sky.fit.json")
+    assert abs(chain.mean["n"] - best.best_fit["n"]) < best.sigma["n"]
 
 
 @pytest.mark.slow

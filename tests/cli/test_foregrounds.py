@@ -10,6 +10,7 @@ from qmlinfer import load, load_fit, read_map
 from qmlinfer.config import load_config
 from qmlinfer.config.models import build_model
 from qmlinfer.config.observations import load_observations
+from qmlinfer.estimator.nulls.scores import needs_maps
 from qmlinfer.pipeline.job import open_job
 
 pytestmark = pytest.mark.filterwarnings("ignore::qmlinfer.QMLWarning")
@@ -44,7 +45,7 @@ def test_a_fit_finds_the_truth_and_the_cmb(tmp_path, frequencies):
     best = load_fit(tmp_path / "out.fit.json")
     for name, value in TRUTH.items():
         assert abs(best.best_fit[name] - value) < 3 * best.sigma[name]
-    assert (load(tmp_path / "out.qml.h5").directions is None) == (len(frequencies) == 4)
+    assert needs_maps(load(tmp_path / "out.qml.h5")) == (len(frequencies) == 7)
     assert "f094" in (tmp_path / "out.nulls.txt").read_text()
 
     # Two of the maps, with the foreground taken out by hand.

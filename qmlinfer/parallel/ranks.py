@@ -19,11 +19,13 @@ from .launcher import launched_ranks
 from .tasks import Function, answer, as_task, in_task
 
 # How long an idle rank sleeps between looks for a message, in seconds. A blocking MPI call would
-# hog a core.
-_NAP = 0.002
+# hog a core, but some libraries move only a small piece of a message at each look.
+_NAP = 0.0003
 
 # On the other ranks: the present map's function, pickled until its first task.
 _held: dict[str, Any] = {}
+# On every rank: the communicator that functions travel on.
+_links: dict[str, Any] = {}
 
 
 class Ranks(Pool):
@@ -31,9 +33,10 @@ class Ranks(Pool):
 
     distributed = True
 
-    def __init__(self, others: Any) -> None:
+    def __init__(self, others: Any, world: Any) -> None:
         self.workers = others.num_workers + 1
         self._others = others
+        self._world = world
         self._thread = ThreadPoolExecutor(1)
         self._sent: bytes | None = None
 
@@ -62,19 +65,22 @@ class Ranks(Pool):
         """Give the other ranks a function, unless it is the one that they hold."""
         if pickled is not self._sent:
             for _ in range(self.workers - 1):
-                self._others.submit(_receive, pickle.PickleBuffer(pickled))  # not copied
+                self._others.submit(_receive)
+            _broadcast(self._world, pickle.PickleBuffer(pickled))  # not copied
             self._sent = pickled
 
 
-def _receive(pickled: memoryview) -> None:
-    """Hold a function, and wait until every other rank does, so that none is sent it twice."""
-    from mpi4py.futures import get_comm_workers
-
+def _receive() -> None:
     _held.clear()
-    _held["pickled"] = pickled
-    everyone = get_comm_workers().Ibarrier()
+    _held["pickled"] = _broadcast(_links["world"], None)
+
+
+def _broadcast(world: Any, pickled: Any) -> Any:
+    """Share rank 0's function at full speed, once every rank has come for it."""
+    everyone = world.Ibarrier()
     while not everyone.Test():
         time.sleep(_NAP)
+    return world.bcast(pickled)
 
 
 def _load() -> Function:
@@ -94,6 +100,7 @@ def _join() -> Ranks:
     try:
         from mpi4py import MPI
         from mpi4py.futures import MPICommExecutor
+        from mpi4py.util import pkl5
     except (ImportError, RuntimeError, OSError, ValueError) as error:
         raise InputError(
             f"this is one of {launched_ranks()} MPI ranks, but mpi4py does not load ({error}). "
@@ -110,6 +117,7 @@ def _join() -> Ranks:
         )
     world = MPI.COMM_WORLD.Dup()
     _share_cores(world.Split_type(MPI.COMM_TYPE_SHARED).size)
+    _links["world"] = pkl5.Intracomm(world.Dup())
     if world.rank > 0:
         _interrupt_only_tasks()
     # The pool is never left: mpi4py shuts it down when rank 0's program ends. pkl5 lifts the
@@ -117,7 +125,7 @@ def _join() -> Ranks:
     others = MPICommExecutor(world, use_pkl5=True, backoff=_NAP).__enter__()
     if others is None:
         raise SystemExit(0)
-    return Ranks(others)
+    return Ranks(others, _links["world"])
 
 
 def _interrupt_only_tasks() -> None:

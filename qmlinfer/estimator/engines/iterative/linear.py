@@ -1,6 +1,7 @@
 """One observation as x = R a + white noise, where a holds its sky and any red noise."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -31,6 +32,11 @@ class LinearChannel(Channel):
         self._unfiltered = self.filtering.noise if self.filtering else None
         self._true = self.white
         self._weight_alm: dict[tuple[int, bool], Array] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Solves seldom need these large maps, so a worker that does makes them for itself.
+        spare = "removed", "removed_weight", "depths"
+        return {k: v for k, v in vars(self).items() if k not in spare} | {"_weight_alm": {}}
 
     @cached_property
     def _noise_and_gaps(self) -> tuple[PixelMatrix | RedMatrix, Array]:

@@ -99,7 +99,7 @@ class Surrogate:
         """Return the prediction at points of shape (n, ndim)."""
         values = self._basis(points[:, self._columns]) @ self._coefficients
         # The cap keeps the chi-squared of a wild point finite.
-        values = np.where(self._logarithmic, np.exp(values.clip(-100, 100)), values)
+        np.exp(values.clip(-100, 100), out=values, where=self._logarithmic)
         end = len(self._spectra) * self._length
         spectra = values[:, :end].reshape(len(points), -1, self._length).swapaxes(0, 1)
         return Prediction(

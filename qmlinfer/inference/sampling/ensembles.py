@@ -1,5 +1,7 @@
 """Independent ensembles of emcee walkers, and how well they have mixed."""
 
+from collections.abc import Iterator
+from itertools import zip_longest
 from typing import NamedTuple
 
 import emcee
@@ -32,26 +34,37 @@ def draw_within_priors(
     return np.vstack([found, rng.uniform(low, high, (count - len(found), len(centre)))])
 
 
+class _Offer(NamedTuple):
+    """New `points` for some `walkers`, each taken if its log posterior is above its `bar`."""
+
+    walkers: Array
+    points: Array
+    bar: Array
+
+
 class Ensembles:
-    """Takes steps. Each depends only on the earlier ones and the `key`."""
+    """Takes steps. Each depends only on the earlier ones and the `key`.
+
+    The moves are emcee's, but all the ensembles share each call of the posterior, as most of a
+    quick one's cost is in the call.
+    """
 
     def __init__(self, posterior: Posterior, count: int, walkers: int, key: list[int]) -> None:
         self.posterior = posterior
         self._shape = (count, walkers)
         self._key = key
         self._ndim = len(posterior.names)
-        self._random = np.random.RandomState()
+        self._randoms = [np.random.RandomState() for _ in range(count)]
         # Differential evolution mixes several times faster than the stretch move, which is kept
         # for curved posteriors. emcee's snooker move is left out, as it narrows the posterior.
         moves = [(emcee.moves.DEMove(sigma=0.2), 0.9), (emcee.moves.StretchMove(), 0.1)]
         model = posterior.model
         # Foregrounds bring many dimensions, which a random walk is slow to cross.
-        self._leap = StudentMove(model.bounds[0] >= 0) if model.fast else None
-        if self._leap:
-            moves = [(self._leap, 0.75), *((move, share / 4) for move, share in moves)]
-        self._sampler = emcee.EnsembleSampler(
-            walkers, self._ndim, self._evaluate, moves=moves, vectorize=True
-        )
+        if model.fast:
+            leap = StudentMove(model.bounds[0] >= 0)
+            moves = [(leap, 0.75), *((move, share / 4) for move, share in moves)]
+        self._moves = [move for move, _ in moves]
+        self._shares = [share for _, share in moves]
         self.derived: list[str] = []
 
     def first(self, centre: Array, covariance: Array) -> Step:
@@ -80,26 +93,40 @@ class Ensembles:
 
     def advance(self, steps: list[Step]) -> Step:
         """Return the step that follows these."""
-        number = len(steps)
-        rows = []
         before = self.posterior.rejected
-        ndim = self._ndim
-        for index, walkers in enumerate(steps[-1].walkers):
-            if self._leap:
-                self._leap.learn(steps, index)
-            self._random.seed([*self._key, index, number])
-            derived = walkers[:, ndim + 1 :]
-            state = emcee.State(
-                np.ascontiguousarray(walkers[:, :ndim]),
-                log_prob=walkers[:, ndim],
-                blobs=derived.squeeze() if derived.size else None,
-                random_state=self._random.get_state(),
-            )
-            with np.errstate(invalid="ignore"):
-                (state,) = self._sampler.sample(state, store=False, skip_initial_state_check=True)
-            blobs = [] if state.blobs is None else [state.blobs]
-            rows.append(np.column_stack([state.coords, state.log_prob, *blobs]))
-        return Step(np.array(rows), self.posterior.rejected - before)
+        walkers = steps[-1].walkers.copy()
+        rows = walkers.reshape(-1, walkers.shape[-1])
+        each = (self._offers(steps, index, walkers[index]) for index in range(len(walkers)))
+        for turn in zip_longest(*each):
+            offers = [offer for offer in turn if offer is not None]
+            moving, points, bar = map(np.concatenate, zip(*offers, strict=True))
+            values = self._evaluate(points)
+            taken = values[:, 0] > bar
+            rows[moving[taken]] = np.hstack([points, values])[taken]
+        return Step(walkers, self.posterior.rejected - before)
+
+    def _offers(self, steps: list[Step], index: int, rows: Array) -> Iterator[_Offer]:
+        """Yield the offers of one ensemble's step. Its `rows` must be updated after each."""
+        random = self._randoms[index]
+        random.seed([*self._key, index, len(steps)])
+        move = self._moves[random.choice(len(self._moves), p=self._shares)]
+        points = rows[:, : self._ndim]
+        walkers = np.arange(len(rows))
+
+        def offer(moving: Array, proposed: Array, log_ratio: Array) -> _Offer:
+            # The rule of Metropolis and Hastings.
+            bar = rows[moving, self._ndim] - log_ratio + np.log(random.rand(len(moving)))
+            return _Offer(index * len(rows) + moving, proposed, bar)
+
+        if isinstance(move, StudentMove):
+            move.learn(steps, index)
+            yield offer(walkers, *move.get_proposal(points, random))
+            return
+        # Each half moves by the places of the other, which stands still meanwhile.
+        move.setup(points)
+        first = random.permutation(walkers % 2) == 0
+        for half in (first, ~first):
+            yield offer(walkers[half], *move.get_proposal(points[half], [points[~half]], random))
 
     def _evaluate(self, points: Array) -> Array:
         values, derived = self.posterior.with_derived(points)

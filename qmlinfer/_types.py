@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import NDArray
 
@@ -14,3 +14,6 @@ Spectra = Mapping[str, Array]
 
 #: Called as ``progress(label, done, total)`` while a long job runs.
 Progress = Callable[[str, int, int], None]
+
+#: What a long call takes: a function, False for silence, or None for a bar where one can be seen.
+ProgressChoice = Progress | Literal[False] | None

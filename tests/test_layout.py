@@ -5,6 +5,7 @@ from commands import ROOT
 
 ORDER = [
     *["_types", "_version", "errors", "linalg", "storage", "resources", "parallel"],
+    *["progress", "display"],
     *["sky", "io", "estimator", "theory", "inference", "results", "plots", "config", "pipeline"],
     *["cli", "cobaya", "__init__", "__main__"],
 ]

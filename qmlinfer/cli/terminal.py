@@ -3,17 +3,15 @@
 import logging
 import signal
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import timedelta
-from typing import Any
 
 import typer
 
 from ..errors import ConvergenceError, InputError, QMLWarning, WorkerError
 from ..parallel.launcher import is_follower
+from ..progress import WIPE, Bars, Log, Terminal, reporting
 
 FAILED, MISTAKE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -24,55 +22,9 @@ class Following(Exception):
 
 def say(message: str, colour: str | None = None) -> None:
     """Write a line to stderr."""
-    print(
-        typer.style(message, fg=colour) if colour and sys.stderr.isatty() else message,
-        file=sys.stderr,
-        flush=True,
-    )
-
-
-class Bars:
-    """A progress callback: a bar on a terminal, and an occasional line in a log file."""
-
-    def __init__(self) -> None:
-        self._label, self._bar = "", None
-        self._first = self._shown = 0.0
-        self._first_done = 0
-
-    def __call__(self, label: str, done: int, total: int) -> None:
-        now = time.monotonic()
-        if label != self._label:
-            self.close()
-            self._label, self._shown = label, now
-            self._first, self._first_done = now, done
-            self._bar = _start_bar(label) if sys.stderr.isatty() else None
-        elif now - self._first < 0.5:  # what comes at once was done by an earlier run
-            self._first_done = done
-        rate = (done - self._first_done) / max(now - self._first, 1e-9)
-        left = f"{timedelta(seconds=round(max(total - done, 0) / rate))} left" if rate > 0 else ""
-        if self._bar is not None:
-            self._bar.update(self._bar.task_ids[0], completed=done, total=total, left=left)
-        elif now - self._shown > 15:
-            self._shown = now
-            say(f"{label}: {done} of {total}; {left}".rstrip("; "))
-        if done >= total:
-            self.close()
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.stop()
-        self._label, self._bar = "", None
-
-
-def _start_bar(label: str) -> Any:
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress
-
-    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), "{task.fields[left]}"
-    bar = Progress(*columns, console=Console(stderr=True), transient=True)
-    bar.add_task(label, left="")
-    bar.start()
-    return bar
+    if sys.stderr.isatty():
+        message = WIPE + (typer.style(message, fg=colour) if colour else message)
+    print(message, file=sys.stderr, flush=True)
 
 
 class _Handler(logging.Handler):
@@ -90,7 +42,7 @@ def terminal(*, uses_ranks: bool = False) -> Iterator[Bars]:
         raise Following if uses_ranks else typer.Exit
     logger = logging.getLogger("qmlinfer")
     handler = _Handler()
-    bars = Bars()
+    bars = Bars(Terminal() if sys.stderr.isatty() else Log())
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     # A scheduler's SIGTERM saves the checkpoint, as Ctrl-C does.
@@ -100,10 +52,8 @@ def terminal(*, uses_ranks: bool = False) -> Iterator[Bars]:
             warnings.simplefilter("always", QMLWarning)
             warnings.simplefilter("ignore", DeprecationWarning)  # not the user's to mend
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", "yellow")
-            try:
+            with reporting(bars):
                 yield bars
-            finally:
-                bars.close()
     except (InputError, ConvergenceError, WorkerError) as error:
         say(f"Error: {error}", "red")
         raise typer.Exit(MISTAKE if isinstance(error, InputError) else FAILED) from None

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array, Progress, Spectra
+from .._types import Array, ProgressChoice, Spectra
 from ..errors import InputError
 from ..linalg import square
+from ..progress import reported
 from .quadratic import Estimator
 from .result import Compression
 
@@ -45,13 +46,14 @@ class MonteCarloFisher:
         return _ratio(self.covariance - self.computed.covariance, self.covariance_error)
 
 
+@reported
 def monte_carlo_fisher(
     estimator: Estimator,
     fiducial: Spectra,
     *,
     skies: int,
     seed: int,
-    progress: Progress | None = None,
+    progress: ProgressChoice = None,
 ) -> MonteCarloFisher:
     """Estimate F as the covariance of y over so many `skies`, drawn from the `fiducial`."""
     if skies < 10:

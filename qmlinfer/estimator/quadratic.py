@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._types import Array, Progress, Spectra, StrPath
+from .._types import Array, ProgressChoice, Spectra, StrPath
 from .._version import __version__
 from ..errors import InputError, warn
 from ..parallel import Executor
@@ -68,9 +68,11 @@ class Estimator:
     lmax_filter
         For the iterative engine: C^-1 knows the sky up to here and shuns the edges of the mask,
         which is quick and unbiased, but loses some information. By default it loses none.
-    seed, checkpoint, executor, progress
-        For the iterative engine: the seed of its probes, a folder that keeps finished ones, the
-        MPI ranks that share them, and a function called as ``progress(label, done, total)``.
+    seed, checkpoint, executor
+        For the iterative engine: the seed of its probes, a folder that keeps finished ones, and
+        the MPI ranks that share them.
+    progress
+        False for no bar, or a function to call in its place: ``progress(label, done, total)``.
 
     Attributes
     ----------
@@ -101,7 +103,7 @@ class Estimator:
         seed: int = 0,
         checkpoint: StrPath | None = None,
         executor: Executor | None = None,
-        progress: Progress | None = None,
+        progress: ProgressChoice = None,
     ) -> None:
         lmax_signal = lmax if lmax_signal is None else lmax_signal
         self.maps = maps = Maps.gather(obs, cross, channels)

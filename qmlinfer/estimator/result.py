@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Spectra, StrPath
+from ..display import Table, Tabular
 from ..errors import InputError
 from ..sky.spectra import Fields, kind_of, maps_of, stack_spectra
 from ..sky.tracers import Bandpass, Tracer
@@ -24,7 +25,7 @@ _RECORDS = ("settings", "diagnostics", "provenance", "warnings")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Compression:
+class Compression(Tabular):
     """All that maps say about the power spectra, with ``<y> = response @ c``.
 
     Attributes
@@ -79,6 +80,13 @@ class Compression:
         maps = f" of {', '.join(self.tracers)}" if self.tracers else ""
         bands = f" in {len(set(self.ell))} bands" if self.banded else ""
         return f"<Compression of {kinds}{maps}, l = {self.lmin}..{self.lmax}{bands}>"
+
+    def _table(self) -> Table:
+        facts = {"rows of y": len(self.y), "lmax_signal": self.lmax_signal}
+        facts |= self.settings | self.diagnostics
+        rows = [[key, f"{x:.4g}" if isinstance(x, float) else str(x)] for key, x in facts.items()]
+        doubts = [f"Warning: {doubt}" for doubt in self.warnings]
+        return Table(repr(self)[1:-1], ["property", "value"], rows, doubts)
 
     @property
     def ell(self) -> Array:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array, Progress, Spectra, StrPath
+from .._types import Array, ProgressChoice, Spectra, StrPath
 from ..errors import InputError, QMLWarning, warn
 from ..io.maps import read_map
 from ..parallel import Executor
+from ..progress import reporting
 from ..storage import create_hdf5, fingerprint, open_hdf5
 from .quadratic import Estimator
 from .result import Compression
@@ -45,7 +46,7 @@ class SimulatedEstimator(Estimator):
     checkpoint
         A folder that keeps each finished batch, so that the same maps are not compressed twice.
     executor, progress
-        Shares out the batches; is called as ``progress(label, done, total)``.
+        Shares out the batches; is False for no bar, or ``progress(label, done, total)``.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class SimulatedEstimator(Estimator):
         seed: int = 0,
         checkpoint: StrPath | None = None,
         executor: Executor | None = None,
-        progress: Progress | None = None,
+        progress: ProgressChoice = None,
     ) -> None:
         if not isinstance(estimator, Estimator) or isinstance(estimator, SimulatedEstimator):
             raise InputError(
@@ -84,18 +85,24 @@ class SimulatedEstimator(Estimator):
         self._progress = progress
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_progress": None}
+        return vars(self) | {"_progress": False}
 
     def compress(self, fiducial: Spectra, **options: Any) -> Compression:
         """Compress the maps as `Estimator.compress` does, and then the simulations."""
-        with warnings.catch_warnings(action="ignore", category=QMLWarning):
+        with (
+            reporting(self._progress),
+            warnings.catch_warnings(action="ignore", category=QMLWarning),
+        ):
             modelled = self._plain.compress(fiducial, **options)
         self.layout = self._plain.layout
         return self._corrected([modelled])[0]
 
     def compress_many(self, fiducial: Spectra, maps: Any) -> list[Compression]:
         """Compress many skies as `Estimator.compress_many` does, and then the simulations."""
-        with warnings.catch_warnings(action="ignore", category=QMLWarning):
+        with (
+            reporting(self._progress),
+            warnings.catch_warnings(action="ignore", category=QMLWarning),
+        ):
             modelled = self._plain.compress_many(fiducial, maps)
         return self._corrected(modelled)
 
@@ -152,10 +159,10 @@ class SimulatedEstimator(Estimator):
         )
         task = _Task(self._plain, modelled, self._spectra, self._seed, self._folder)
         parts = []
-        for part in self._executor.map(task, batches):
-            parts.append(part)
-            if self._progress:
-                self._progress("Simulations", min(size * len(parts), count), count)
+        with reporting(self._progress) as report:
+            for part in self._executor.map(task, batches):
+                parts.append(part)
+                report("Simulations", min(size * len(parts), count), count)
         found = _Measured(*(np.concatenate(each) for each in zip(*parts, strict=True)))
         first: dict[bytes, int] = {}
         for i, digest in enumerate(found.digests):

@@ -1,4 +1,4 @@
-"""Results as text: small tables, and versioned JSON."""
+"""Results as text: rounded numbers, and versioned JSON."""
 
 import json
 import math
@@ -26,12 +26,6 @@ def rounded(value: float, error: float) -> str:
 def with_error(value: float, error: float) -> str:
     """Return "value +- error"."""
     return f"{rounded(value, error)} +- {rounded(error, error)}"
-
-
-def as_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Return columns aligned with spaces."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in [header, *rows])
 
 
 def limits_to_json(ranges: Limits) -> dict[str, list[float | None]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array, Spectra
+from ...display import Table, Tabular
 from ...sky.spectra import dl_factor, stack_spectra
 from ...sky.tracers import Tracer
 from ..result import whitening_matrix
@@ -18,7 +19,7 @@ def in_quantity(power: Array, quantity: str) -> Array:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class BandPowers:
+class BandPowers(Tabular):
     """Weighted averages of the power spectra, as `band_powers` returns them.
 
     "Power" is C_l if `quantity` is "C" and D_l otherwise, in uK^2. The attributes below are all
@@ -125,6 +126,14 @@ class BandPowers:
         """Return the chi-squared of the power against these C_l, seen through the windows."""
         residual = self.power - self._mean_power(spectra)
         return np.sum((residual @ self._whitener.T) ** 2, axis=-1)
+
+    def _table(self) -> Table:
+        quantity = {"C": "C_l (uK^2)", "D": "D_l (uK^2)", "deltaT": "delta T (uK)"}[self.quantity]
+        spans = [f"{low} to {high}" if high > low else f"{low}" for low, high in self.bands]
+        points = zip(self.spectrum, spans, self.ell, self.values, self.errors, strict=True)
+        rows = [[name, span, f"{l:.1f}", f"{x:.5g}", f"{e:.3g}"] for name, span, l, x, e in points]
+        header = ["spectrum", "l", "mean l", quantity, "error"]
+        return Table(f"Band powers ({self.method})", header, rows)
 
     def _mean_power(self, spectra: Spectra) -> Array:
         size = self.windows.shape[1]

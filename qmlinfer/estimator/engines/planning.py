@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...display import Table
 from ...errors import InputError
 from ...resources import available_memory, format_bytes, require_memory, thread_count
 from ...sky.matrices import DenseMatrix
@@ -32,6 +33,11 @@ class Plan(NamedTuple):
     def __str__(self) -> str:
         time = workload.format_seconds(self.seconds)
         return f"{self.engine} engine ({self.reason}): {format_bytes(self.bytes)}, about {time}"
+
+    def _repr_html_(self) -> str:
+        cost = [format_bytes(self.bytes), workload.format_seconds(self.seconds)]
+        header = ["engine", "why", "memory", "rough time"]
+        return Table("Plan", header, [[self.engine, self.reason, *cost]]).html()
 
 
 class _Cost(NamedTuple):

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._types import Array
+from ...display import Table, Tabular
 
 # Maps that agree draw a warning this often.
 _FALSE_ALARM = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class NullTests:
+class NullTests(Tabular):
     """Tests of each map against all the others, as `null_tests` returns them.
 
     Attributes
@@ -79,10 +80,11 @@ class NullTests:
 
     def summary(self) -> str:
         """Return a table of each test in sigma, with its probability in brackets."""
-        rows = self.table()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([*lines, self.verdict()])
+        return self._table().text()
+
+    def _table(self) -> Table:
+        header, *rows = self.table()
+        return Table("Null tests, in sigma (and probability)", header, rows, [self.verdict()])
 
     def verdict(self) -> str:
         """Return the outcome in a sentence."""

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..._types import Array, StrPath
 from ..._version import __version__
+from ...display import Table, Tabular
 from ...errors import InputError
 from ...storage import write_text
-from ..records import as_table, read_json
+from ..records import read_json
 
 FORMAT_VERSION = 1
 LEVELS = (0.68, 0.95)
@@ -39,7 +40,7 @@ class Measured(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Calibration:
+class Calibration(Tabular):
     """The result of `calibrate`.
 
     Attributes
@@ -118,8 +119,11 @@ class Calibration:
 
     def summary(self) -> str:
         """Return the statistics as a table."""
+        return self._table().text()
+
+    def _table(self) -> Table:
         header, *rows = self.rows()
-        return as_table(header, rows)
+        return Table(f"Calibration on {self.skies} skies", header, rows)
 
     def save(self, path: StrPath) -> None:
         """Write versioned JSON, atomically: the statistics, and each sky's estimates."""

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array, Progress, Spectra, StrPath
+from ..._types import Array, Progress, ProgressChoice, Spectra, StrPath
 from ...errors import ConvergenceError, InputError, warn
 from ...estimator.quadratic import Estimator
 from ...estimator.result import Compression
 from ...parallel import Executor
+from ...progress import quiet, reported
 from ...resources import require_memory
 from ...sky.spectra import stack_spectra
 from ...storage import fingerprint
@@ -36,6 +37,7 @@ _EXTENSIONS = 3  # of the surrogate; each repeats the posteriors
 _CHUNK = 64
 
 
+@reported
 def calibrate(
     estimator: Estimator,
     model: Model,
@@ -50,7 +52,7 @@ def calibrate(
     max_points: int = 16384,
     checkpoint: StrPath | None = None,
     executor: Executor | None = None,
-    progress: Progress | None = None,
+    progress: ProgressChoice = None,
 ) -> Calibration:
     """Measure each parameter's bias, scatter and coverage on simulated skies.
 
@@ -84,7 +86,7 @@ def calibrate(
         A folder that keeps finished work, so that the same call does only what remains. Each
         sky's iterated compression then lies there, and not in memory.
     executor, progress
-        Shares out skies and points; is called as ``progress(label, done, total)``.
+        Shares out skies and points; is False for no bar, or ``progress(label, done, total)``.
     """
     kinds = list(dict.fromkeys([likelihoods] if isinstance(likelihoods, str) else likelihoods))
     _check(estimator, kinds, fiducial, seed=seed, skies=skies, max_points=max_points)
@@ -110,7 +112,7 @@ def calibrate(
     identity = model.identity(estimator.lmax_signal) if checkpoint else {}
     identity["experiment"] = fingerprint(chosen.rows, f"{np.abs(chosen.y).sum():.6g}")
     ledger = Ledger(checkpoint, "calibration", identity | options)
-    work = _Work(executor or Executor(), progress or (lambda label, done, total: None), ledger)
+    work = _Work(executor or Executor(), progress or quiet, ledger)
     # The iterative engine shares out its own work.
     sharing = Executor() if estimator.plan.engine == "iterative" else work.executor
     batches = chain(

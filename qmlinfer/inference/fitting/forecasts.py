@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
+from ...display import Table, Tabular
 from ...errors import warn
 from ...parallel import Executor
 from ..joint import Joint, skies_of
 from ..likelihoods.base import ChiSquared
 from ..model import Model
-from ..records import Limits, as_table, with_error
+from ..records import Limits, with_error
 from ..terms import Term, as_terms, estimators_of, with_compressions
 from .covariance import parameter_covariance, prior_terms
 from .derivatives import Derivatives, noise_doubts
@@ -21,7 +22,7 @@ from .fiducials import compress_along, directions_for
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Forecast:
+class Forecast(Tabular):
     """The Gaussian errors that an experiment would give.
 
     Attributes
@@ -50,8 +51,11 @@ class Forecast:
 
     def summary(self) -> str:
         """Return a table of the errors."""
+        return self._table().text()
+
+    def _table(self) -> Table:
         values = map(with_error, self.centre, self.sigma.values())
-        return as_table(["parameter", "forecast"], list(zip(self.names, values, strict=True)))
+        return Table("Forecast", ["parameter", "forecast"], [*zip(self.names, values, strict=True)])
 
     def to_getdist(self, label: str | None = None) -> Any:
         """Return a ``getdist.gaussian_mixtures.GaussianND``, which GetDist draws as ellipses."""

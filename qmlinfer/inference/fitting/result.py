@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array, StrPath
+from ...display import Table, Tabular
 from ...estimator.result import Compression
 from ...storage import write_text
 from ..accuracy import Accuracy, stored_accuracy
-from ..records import as_table, limits_from_json, limits_to_json, read_json, with_error
+from ..records import limits_from_json, limits_to_json, read_json, with_error
 from ..terms import Term, estimators_of
 
 FORMAT_VERSION = 2
@@ -47,7 +48,7 @@ class Score:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Fit:
+class Fit(Tabular):
     """The best-fitting parameters and their Fisher errors.
 
     Attributes
@@ -132,6 +133,9 @@ class Fit:
 
     def summary(self) -> str:
         """Return a table of the best fit, and its chi-squared."""
+        return self._table().text()
+
+    def _table(self) -> Table:
         rows = [[name, with_error(x, self.sigma[name])] for name, x in self.best_fit.items()]
         doubt = "" if self.converged else "; NOT CONVERGED"
         footer = f"chi^2 = {self.chi2:.1f} for {self.dof} degrees of freedom{doubt}"
@@ -140,7 +144,7 @@ class Fit:
         for each in self.terms if len(self.terms) > 1 else ():
             count = "" if each.dof is None else f" for {each.dof}"
             footer += f"\n  {each.name}: {each.chi2:.1f}{count}"
-        return f"{as_table(['parameter', 'best fit'], rows)}\n{footer}"
+        return Table("Fit", ["parameter", "best fit"], rows, footer.splitlines())
 
     def save(self, path: StrPath) -> None:
         """Write a versioned JSON file, atomically."""

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
+from ...display import Table, Tabular
 from ...theory.base import require_known
 from ...theory.surrogate import Surrogate
-from ..records import Limits, as_table, limits_to_json, rounded, with_error
+from ..records import Limits, limits_to_json, rounded, with_error
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Chain:
+class Chain(Tabular):
     """Samples of a posterior, after burn-in and thinning. ``chain["ns"]`` is one column.
 
     Attributes
@@ -120,8 +121,12 @@ class Chain:
 
     def summary(self) -> str:
         """Return the constraints as a table. Derived parameters are starred."""
-        table = as_table(["parameter", "mean +- sigma", "68%", "95%"], self.constraints())
-        return table + "\nNOT CONVERGED: do not quote these numbers." * (self.converged is False)
+        return self._table().text()
+
+    def _table(self) -> Table:
+        header = ["parameter", "mean +- sigma", "68%", "95%"]
+        doubts = ["NOT CONVERGED: do not quote these numbers."] * (self.converged is False)
+        return Table(f"Chain of {len(self.samples)} samples", header, self.constraints(), doubts)
 
     def to_getdist(self, label: str | None = None) -> Any:
         """Return a ``getdist.MCSamples``, with a chain for each ensemble."""

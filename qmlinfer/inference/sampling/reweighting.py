@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array, Progress, StrPath
+from ..._types import Array, ProgressChoice, StrPath
 from ...errors import ConvergenceError, InputError, warn
 from ...estimator.result import Compression
 from ...parallel import Executor
+from ...progress import reported
 from ...storage import fingerprint
 from ...theory.base import Prediction
 from ..accuracy import Accuracy
@@ -27,6 +28,7 @@ _HEAVY = 0.4  # tail index; from 1/2 on the weights have no variance, and its es
 _CURE = "Reweight a chain of the Hamimeche-Lewis likelihood, or sample the new one directly."
 
 
+@reported
 def reweight(
     chain: Chain,
     likelihood: Any,
@@ -36,7 +38,7 @@ def reweight(
     seed: int = 0,
     checkpoint: StrPath | None = None,
     executor: Executor | None = None,
-    progress: Progress | None = None,
+    progress: ProgressChoice = None,
 ) -> Chain:
     """Return part of a chain, weighted to follow another likelihood of the same data.
 
@@ -56,7 +58,7 @@ def reweight(
     checkpoint
         A folder that keeps finished samples. The same call then does only what remains.
     executor, progress
-        Shares out the samples; is called as ``progress(label, done, total)``.
+        Shares out the samples; is False for no bar, or ``progress(label, done, total)``.
     """
     _check(chain, likelihood, model, samples)
     joint = Joint(likelihood, model)

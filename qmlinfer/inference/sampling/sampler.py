@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Progress, StrPath
+from ..._types import ProgressChoice, StrPath
 from ...errors import InputError, warn
 from ...parallel import Executor
+from ...progress import quiet, reported
 from ...storage import fingerprint
 from ..fitting.covariance import within_priors
 from ..fitting.fitter import data_digest
@@ -32,6 +33,7 @@ logger = logging.getLogger(__name__)
 _WORTH_A_SURROGATE = 1e-3  # seconds a point
 
 
+@reported
 def sample(
     likelihood: Any,
     model: Model,
@@ -48,7 +50,7 @@ def sample(
     checkpoint: StrPath | None = None,
     checkpoint_seconds: float = 30,
     executor: Executor | None = None,
-    progress: Progress | None = None,
+    progress: ProgressChoice = None,
 ) -> Chain:
     """Sample the posterior with emcee (Foreman-Mackey et al. 2013) until it has converged.
 
@@ -78,7 +80,7 @@ def sample(
         An HDF5 file to save the run to, this often and on Ctrl-C. If it exists the run resumes,
         and ends as an unbroken one would. Only `max_steps` may have changed.
     executor, progress
-        Shares out the calls of a slow theory; is called as ``progress(label, done, total)``.
+        Shares out a slow theory's calls; is False for no bar, or ``progress(label, done, total)``.
     """
     terms = as_terms(likelihood)
     ndim = len(model.vector())
@@ -122,7 +124,7 @@ def sample(
         state = _begin(joint, model, settings, identity, start, executor)
         file.save(state)
     model = model.at_accuracy(state.accuracy)
-    report = progress or (lambda label, done, total: None)
+    report = progress or quiet
     try:
         return Run(joint, model, settings, max_steps, state, file, executor, report).finish()
     finally:

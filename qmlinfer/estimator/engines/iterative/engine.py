@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._types import Array, Progress, StrPath
+from ...._types import Array, ProgressChoice, StrPath
 from ....errors import ConvergenceError
 from ....parallel import Executor
+from ....progress import reporting
 from ....resources import serial_blas, thread_count, thread_map
 from ....storage import fingerprint
 from ...layout import Layout
@@ -46,7 +47,7 @@ class Options:
     seed: int
     checkpoint: StrPath | None
     executor: Executor | None
-    progress: Progress | None
+    progress: ProgressChoice
 
 
 class _Task(NamedTuple):
@@ -92,7 +93,7 @@ class IterativeEngine(Engine):
         tapered = [lmax - layout.lmax for lmax in self._limits[-1:] if lmax < layout.lmax_signal]
         for channel, gap in product(channels, tapered):
             channel.taper(gap)
-        self._progress = options.progress or (lambda label, done, total: None)
+        self._progress = options.progress
         # Within one machine, threads share the maps where processes would each need a copy.
         executor = options.executor
         self._ranks = executor if executor is not None and executor.distributed else None
@@ -221,13 +222,13 @@ class IterativeEngine(Engine):
             if task.name not in done
         )
         results: Any = self._ranks.map(worker, work) if self._ranks else thread_map(worker, work)
-        self._progress(label, 0, len(tasks))
-        with serial_blas(), closing(results):
+        with reporting(self._progress) as report, serial_blas(), closing(results):
+            report(label, 0, len(tasks))
             for count, task in enumerate(tasks, start=1):
                 found = self._memo.get(task.name).arrays if task.name in done else next(results)
                 if task.name and task.name not in done:
                     self._memo.put(task.name, Entry(task.key, found))
-                self._progress(label, count, len(tasks))
+                report(label, count, len(tasks))
                 yield task, found
 
     def _rounds_needed(self, rounds: int, errors: Errors) -> int:

@@ -13,7 +13,8 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
-from ...._types import Array, Progress
+from ...._types import Array, Progress, ProgressChoice
+from ....progress import reporting
 from ....sky.matrices import scatter
 from ....sky.modes import per_mode
 from ...layout import Layout
@@ -26,10 +27,10 @@ _KEPT_BYTES = 1e9  # of the bands' roots, for the next fiducial
 
 class PixelEngine(Engine):
     def __init__(
-        self, channels: Sequence[Channel], layout: Layout, progress: Progress | None = None
+        self, channels: Sequence[Channel], layout: Layout, progress: ProgressChoice = None
     ) -> None:
         super().__init__(channels, layout)
-        self._progress = progress or _quiet
+        self._progress = progress
         self._roots: dict[int, list[Array]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -66,6 +67,13 @@ class PixelEngine(Engine):
     def compress(
         self, layout: Layout, cov: Array, data: Sequence[Any]
     ) -> tuple[list[Filtered], Moments]:
+        with reporting(self._progress) as report:
+            return self._compress(layout, cov, data, report)
+
+    def _compress(
+        self, layout: Layout, cov: Array, data: Sequence[Any], report: Progress
+    ) -> tuple[list[Filtered], Moments]:
+        report("Bands", 0, len(layout.limits))
         filters = [self.filter(group, cov) for group in layout.groups]
         filtered = [f.apply(data[group]) for f, group in zip(filters, layout.groups, strict=True)]
         pairs = combinations(range(layout.maps), 2) if layout.crossed else ()
@@ -73,7 +81,6 @@ class PixelEngine(Engine):
 
         tally = Tally(layout)
         for band in range(len(layout.limits)):
-            self._progress("Bands", band, len(layout.limits))
             roots = self._row_roots(band, layout.mixing)
             images = [self._solve(filters, root) for root in roots]
             tally.add_response(band, layout.to_columns(self._coupling_sums(images)))
@@ -81,7 +88,7 @@ class PixelEngine(Engine):
                 images = [z + self._solve(filters, self._between(shared, z)) for z in images]
                 tally.add_covariance(band, layout.to_partners(self._coupling_sums(images)))
             tally.add_mean(band, np.array([[np.vdot(a, b) for b in images] for a in roots]))
-        self._progress("Bands", len(layout.limits), len(layout.limits))
+            report("Bands", band + 1, len(layout.limits))
         return filtered, tally.moments()
 
     def _row_roots(self, band: int, mixing: Array) -> list[Array]:
@@ -171,10 +178,6 @@ class PixelFilter(Filter):
     def _as_maps(self, values: Array) -> list[Array]:
         parts = zip(self.channels, self._spans, strict=True)
         return [scatter(values[..., span], channel.mask) for channel, span in parts]
-
-
-def _quiet(label: str, done: int, total: int) -> None:
-    """Show no progress. Unlike a lambda, this can be pickled."""
 
 
 def _projected(matrix: Array, z: Array, eta: float) -> Array:

@@ -58,17 +58,17 @@ channels: joint
 foregrounds: [dust, sync]
 estimator: {lmin: 30, lmax: 259, lmax_signal: 383, bands: 10, engine: iterative, accuracy: 0.2}
 theory: camb
-params:
+params:                     # the `ref` values and EEtoBB are from pseudo-spectra of the foregrounds
   r: {prior: {min: -0.02, max: 0.1}, ref: 0}   # it straddles zero, so that a bias would show
-  BBdust: {prior: {min: 0, max: 200}, ref: 20}
-  BBalphadust: {prior: {min: -2, max: 1}, ref: -0.3}
+  BBdust: {prior: {min: 0, max: 200}, ref: 18}
+  BBalphadust: {prior: {min: -2, max: 1}, ref: -0.33}
   BBbetadust: {prior: {dist: norm, loc: 1.55, scale: 0.5}}
-  BBsync: {prior: {min: 0, max: 50}, ref: 2}
-  BBalphasync: {prior: {min: -3, max: 1}, ref: -0.8}
+  BBsync: {prior: {min: 0, max: 50}, ref: 1.1}
+  BBalphasync: {prior: {min: -3, max: 1}, ref: -1.05}
   BBbetasync: {prior: {dist: norm, loc: -3, scale: 0.6}}
   BBdustsynccorr: {prior: {min: -1, max: 1}, ref: 0}
   EEtoBB_dust: 2            # BB alone is fitted: these set the weights, and the leak of E into B
-  EEtoBB_sync: 2
+  EEtoBB_sync: 6
 likelihood: {kind: chi2, spectra: [BB]}
 fit: {max_rounds: 4}
 seed: 1

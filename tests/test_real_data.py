@@ -104,3 +104,22 @@ def test_planck_nside_128_downgraded_gives_the_nside_16_answers(tmp_path, publis
     values, errors = deconvolved(masked)
     assert rms((values - native) / errors) < 0.4
     assert abs(np.mean((values - native) / errors)) < 0.15
+
+
+def chain_of(name, folder, *changes):
+    changes = [f"--set={change}" for change in ("workers=1", *changes)]
+    qmlinfer_command("run", ROOT / f"configs/{name}.yaml", "-o", folder / name, *changes)
+    return qmlinfer.read_chain(folder / name)
+
+
+@pytest.mark.slow
+def test_the_limit_on_r_from_its_config(tmp_path):
+    chain = chain_of("bicep_planck", tmp_path, "sampler.autocorrelations=80")
+    assert chain.interval("r", 0.95) == (None, pytest.approx(0.119, abs=0.005))
+    assert "Goodness of fit" in (tmp_path / "bicep_planck.report.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_optical_depth_from_its_config(tmp_path):
+    chain = chain_of("elica", tmp_path)
+    assert (chain.mean["tau"], chain.sigma["tau"]) == pytest.approx((0.0575, 0.0054), abs=0.0005)

@@ -102,7 +102,22 @@ def _distribution(result: Result) -> Any:
     """Return GetDist's form of a result, without the labels that cannot be typeset."""
     pairs = zip(result.labels, result.names, strict=True)
     labels = [label if math(label, name) == f"${label}$" else "" for label, name in pairs]
+    result = _without_repeats(result) if isinstance(result, Chain) else result
     return replace(result, labels=labels).to_getdist()
+
+
+def _without_repeats(chain: Chain) -> Chain:
+    """Merge the repeats of a sample, which GetDist would take for fine structure to be resolved."""
+    _, first, group = np.unique(chain.samples, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    rows = first[order]
+    return replace(
+        chain,
+        samples=chain.samples[rows],
+        weights=np.bincount(group.ravel(), chain.weights)[order],
+        log_posterior=chain.log_posterior[rows],
+        ensemble=chain.ensemble[rows],
+    )
 
 
 def _limits(results: list[Result], name: str, truth: float | None) -> Array | None:

@@ -7,6 +7,7 @@ import pytest
 from qmlinfer import CAMB, InputError, Model, Normal, Uniform
 from qmlinfer.theory.camb import DERIVED
 from qmlinfer.theory.camb.derived import derive
+from qmlinfer.theory.camb.parameters import arguments
 from qmlinfer.theory.camb.vocabulary import _vocabulary
 
 PLANCK = {"ombh2": 0.02237, "omch2": 0.12, "tau": 0.0544, "ns": 0.9649, "mnu": 0.06}
@@ -228,3 +229,11 @@ def test_derived_parameters_are_plancks_and_never_inputs():
     planck |= {"A": 2.1, "clamp": 1.883, "zeq": 3402, "Y_p": 0.2467, "theta_MC_100": 1.04092}
     assert {name: derived[name][0] for name in planck} == pytest.approx(planck, rel=2e-3)
     assert CAMB().describe().keys() == {"name", "version", "settings"}
+
+
+def test_clamp_sets_the_amplitude_through_tau():
+    assert arguments({"clamp": 1.884, "tau": 0.08})["As"] == pytest.approx(1.884e-9 * np.exp(0.16))
+    with pytest.raises(InputError, match="needs tau, not zrei"):
+        CAMB().check(["clamp", "zrei"])
+    with pytest.raises(InputError, match="the same quantity"):
+        CAMB().check(["clamp", "logA"])

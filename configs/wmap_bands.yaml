@@ -21,10 +21,14 @@ estimator: {lmax: 32, lmax_signal: 47}
 theory: camb
 params:
   logA: {prior: {min: 2.0, max: 4.0}, ref: 3.044}
-  TTsync: {prior: {min: 0, max: 1e4}, ref: 230}
-  TTfreefree: {prior: {min: 0, max: 1e4}, ref: 800}
-  TTdust: {prior: {min: 0, max: 1e6}, ref: 36000}
+  # Real foregrounds are no Gaussian power laws. So the maps are weighted as if they were a hundred
+  # times brighter than they are, which projects them out, and that fiducial is kept. The price is
+  # that their own amplitudes are hardly measured, and a run warns of it.
+  TTsync: {prior: {min: 0, max: 1e5}, ref: 3e4}
+  TTfreefree: {prior: {min: 0, max: 3e5}, ref: 1e5}
+  TTdust: {prior: {min: 0, max: 1e7}, ref: 4e6}
   TTbetadust: 1.7
+fit: {tolerance: 1000}      # one round
 bandpowers: {method: deconvolved}
 seed: 1
 output: chains/wmap_bands

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..errors import warn
 from ..estimator.result import load
 from ..inference.likelihoods.external import GaussianPrior
 from ..inference.likelihoods.published import Published
@@ -56,6 +57,8 @@ def _read(entry: LikelihoodSection) -> Term:
     path = locate(entry.compression)
     compression = load(path)
     note("compression", repr(compression).strip("<>"), path=path)
+    for doubt in compression.warnings:
+        warn(f"{path.name}: {doubt}")
     term = Term(compression, kind=entry.kind, name=entry.name, **entry.selection)
     term.chosen  # noqa: B018 (it refuses rows that are not there)
     return term

@@ -125,6 +125,8 @@ def _fitting(job: Job, *later: str) -> Iterator[None]:
     if job.config.uses_maps:
         views = ["separation"] * (len(job.config.names) > 1)
         with _from_maps(job, "compression", "bandpowers", "fit", *views, *later):
+            for stage in views:
+                job.outputs.require_no_input(stage)
             yield
         return
     _require_no_compression(job)

@@ -83,7 +83,8 @@ def test_the_report_has_each_likelihood_and_one_may_be_reweighted():
     assert not Path("out/sky.reweighting").exists()
 
 
-def test_simulations_mend_a_wrong_noise_model():
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_simulations_mend_a_wrong_noise_model(workers):
     rng = np.random.default_rng(0)
     noises = 20 * rng.standard_normal((12, 768))
     for number, noise in enumerate(noises):
@@ -92,6 +93,7 @@ def test_simulations_mend_a_wrong_noise_model():
     np.save("sky.npy", sky.ravel() / 1e3)
     given = ["sky.yaml", "--set=data.map=sky.npy", "--set=data.unit=mK", "--set=data.ordering=ring"]
     given += ["--set=data.noise.rms=10", "--set=data.simulations=noise_*.npy"]
+    given.append(f"--set=workers={workers}")
     assert "too few" in command("compress", *given, status=2)
     given.append("--set=simulations.use=bias")
     assert "12 of noise alone" in command("compress", *given)

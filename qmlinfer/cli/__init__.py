@@ -10,7 +10,10 @@ from ..errors import InputError
 from ..parallel.launcher import is_follower
 from ..parallel.ranks import join_ranks
 from .commands import app
+from .init import init
 from .terminal import MISTAKE, Following
+
+app.command()(init)
 
 
 def main() -> None:

@@ -82,7 +82,7 @@ class Compression(Tabular):
         return f"<Compression of {kinds}{maps}, l = {self.lmin}..{self.lmax}{bands}>"
 
     def _table(self) -> Table:
-        facts = {"rows of y": len(self.y), "lmax_signal": self.lmax_signal}
+        facts: dict[str, Any] = {"rows of y": len(self.y), "lmax_signal": self.lmax_signal}
         facts |= self.settings | self.diagnostics
         rows = [[key, f"{x:.4g}" if isinstance(x, float) else str(x)] for key, x in facts.items()]
         doubts = [f"Warning: {doubt}" for doubt in self.warnings]

@@ -131,7 +131,7 @@ class BandPowers(Tabular):
         quantity = {"C": "C_l (uK^2)", "D": "D_l (uK^2)", "deltaT": "delta T (uK)"}[self.quantity]
         spans = [f"{low} to {high}" if high > low else f"{low}" for low, high in self.bands]
         points = zip(self.spectrum, spans, self.ell, self.values, self.errors, strict=True)
-        rows = [[name, span, f"{l:.1f}", f"{x:.5g}", f"{e:.3g}"] for name, span, l, x, e in points]
+        rows = [[name, span, f"{l:.1f}", f"{x:.5g}", f"{e:.5g}"] for name, span, l, x, e in points]
         header = ["spectrum", "l", "mean l", quantity, "error"]
         return Table(f"Band powers ({self.method})", header, rows)
 

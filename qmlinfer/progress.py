@@ -1,5 +1,7 @@
 """Progress bars for long calls, in a terminal or a notebook."""
 
+from __future__ import annotations
+
 import functools
 import shutil
 import sys
@@ -11,10 +13,12 @@ from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from datetime import timedelta
 from html import escape
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from ._types import Progress, ProgressChoice
 from .parallel.launcher import is_follower
+
+if TYPE_CHECKING:  # it loads NumPy, which `qmlinfer --help` does without
+    from ._types import Progress, ProgressChoice
 
 WIPE = "\x1b[K"  # clears a terminal's line from the cursor on
 

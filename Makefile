@@ -8,7 +8,7 @@ BIN = $(VENV)/bin
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 TWO_PROCESSES = -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-oldest lint bench docs
+.PHONY: demo test test-slow test-oldest lint bench docs figures
 
 demo: $(VENV)/.run
 	$(BIN)/qmlinfer demo
@@ -39,6 +39,10 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	rm -rf docs/_build
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build
+
+# Redraw the manual's figures by running its pages. PAGES=docs/patch.md chooses pages.
+figures: $(VENV)/.dev
+	$(BIN)/python docs/pages.py $(PAGES)
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

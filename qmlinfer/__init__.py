@@ -45,6 +45,8 @@ _PUBLIC = {
     "inference.priors": ["Normal", "Uniform"],
     "inference.model": ["Model"],
     "inference.likelihoods.base": ["ChiSquared", "Likelihood"],
+    "inference.likelihoods.external": ["GaussianPrior"],
+    "inference.terms": ["Term"],
     "inference.posterior": ["Posterior"],
     "inference.fitting.rounds": ["fit"],
     "inference.fitting.result": ["Fit", "load_fit"],

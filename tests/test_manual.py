@@ -1,37 +1,31 @@
 """The manual's code runs, its links lead somewhere, and it covers the public names."""
 
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 from commands import ROOT, python
+from pages import BLOCK, FIGURE, run
 
 import qmlinfer
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# Blocks marked `py` and `sh` are fragments, or need the network or a cluster.
-BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 # These have tests of their own, which check what they write.
 TESTED_ELSEWHERE = {"paper_figures.py"}
 
 
+def case(page):
+    """The pages with figures are whole analyses, which take a while."""
+    marks = [pytest.mark.slow] if FIGURE.search(page.read_text()) else []
+    return pytest.param(page, marks=marks, id=page.name)
+
+
 @pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
-)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if BLOCK.search(page.read_text())])
+def test_the_code_runs(page, tmp_path, monkeypatch, request):
+    if any("public:" in code for _, code in BLOCK.findall(page.read_text())):
+        monkeypatch.setenv("QMLINFER_DATA", str(request.getfixturevalue("data_dir")))
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    names = {"__name__": "__main__"}
-    for language, code in BLOCK.findall(page.read_text()):
-        if language == "python":
-            exec(compile(code, str(page), "exec"), names)
-        else:
-            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
-            assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    assert all(figure.stat().st_size for figure in run(page))
 
 
 @pytest.mark.parametrize(

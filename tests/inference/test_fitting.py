@@ -9,6 +9,7 @@ from scipy.optimize import least_squares, minimize
 
 import qmlinfer
 from qmlinfer import InputError, Model, Normal, QMLWarning, SachsWolfe, Uniform
+from qmlinfer.inference.fitting.fiducials import relaxation
 
 PLATEAU = Model(SachsWolfe(), {"Q": Uniform(1, 80), "n": Uniform(-1, 3)})
 
@@ -88,6 +89,16 @@ def test_the_rounds_end_on_the_maximum_of_the_exact_likelihood(estimator):
     assert np.all(
         np.abs(PLATEAU.vector(fit.best_fit) - best) < 1e-3 * np.diag(fit.covariance) ** 0.5
     )
+
+
+@pytest.mark.parametrize(("slope", "left"), [(-0.25, 1e-12), (-1, 1e-12), (-3, 1e-12), (0.3, 0.03)])
+def test_rounds_that_overshoot_are_brought_to_their_limit(slope, left):
+    fiducial = np.array([1.0, -0.5])
+    best_fits = []
+    for _ in range(3):
+        best_fits.append(slope * fiducial)
+        fiducial = fiducial + relaxation(np.array(best_fits)) * (best_fits[-1] - fiducial)
+    assert np.abs(fiducial).max() < left
 
 
 def test_too_few_rounds_are_flagged(estimator):

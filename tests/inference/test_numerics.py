@@ -116,7 +116,7 @@ def bias(compression, point):
 
 @pytest.mark.parametrize(
     ("scale", "level", "moved", "yardsticks"),
-    [(0.01, 1, False, []), (0.15, 1, True, [1]), (1, 2, True, [1, 2]), (4, 3, True, [1, 2, 3])],
+    [(0.01, 1, False, []), (0.15, 1, True, [1]), (1, 2, True, [2]), (4, 3, True, [1, 2, 3])],
 )
 def test_the_theory_is_made_as_accurate_as_the_data_need(scale, level, moved, yardsticks):
     theory = Approximate(scale)

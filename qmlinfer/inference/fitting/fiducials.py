@@ -19,6 +19,8 @@ from .result import Fit
 
 logger = logging.getLogger(__name__)
 
+_LEAST_SHARE = 0.1  # of the way from a fiducial to its best fit
+
 # Up to so many maps, every pair keeps its rows, as they show where a model fails.
 FEW_MAPS = 6
 
@@ -87,9 +89,7 @@ def sums_of(maps: Any, model: Model, params: Mapping[str, float] | None) -> Arra
 def next_fiducial(result: Fit, model: Model, last: Compression) -> dict[str, Array]:
     """Return the best fit, or a step towards it if the rounds have been swinging to and fro."""
     points = np.array([list(one.best_fit.values()) for one in result.rounds])
-    moves = np.diff(points, axis=0) / list(result.sigma.values())
-    swings = np.sum(moves[1:] * moves[:-1], axis=1) < -0.5 * np.sum(moves[:-1] ** 2, axis=1)
-    share = 1 / (1 + swings.sum())
+    share = relaxation(points / list(result.sigma.values()))
     lmax = last.lmax_signal
     cmb = {name: cl for name, cl in result.spectra.items() if name in SPECTRA}
     best = physical(model.seen(cmb, result.best_fit, last), lmax)
@@ -97,6 +97,26 @@ def next_fiducial(result: Fit, model: Model, last: Compression) -> dict[str, Arr
     old = stack_spectra(last.fiducial, names, lmax)
     new = stack_spectra(best, names, lmax)
     return dict(zip(names, share * new + (1 - share) * old, strict=True))
+
+
+def relaxation(best_fits: Array) -> float:
+    """Return how far to go from the fiducial to the last of the rounds' best fits, in (0, 1].
+
+    This is Aitken's acceleration, in the form of Irons and Tuck (1969): if each round overshoots
+    by the same fraction, the step ends on their limit. The earlier steps are worked out again, so
+    that a resumed fit takes the same. The best fits, shape (rounds, ndim), are in sigma.
+    """
+    share = 1.0
+    fiducial = best_fits[0]
+    before = np.zeros_like(fiducial)
+    for best in best_fits[1:]:
+        drift = best - fiducial
+        if before.any():
+            left = drift @ before / (before @ before)
+            share = float(np.clip(share / (1 - min(left, 0.5)), _LEAST_SHARE, 1))
+        fiducial = fiducial + share * drift
+        before = drift
+    return share
 
 
 def physical(spectra: Spectra, lmax: int) -> dict[str, Array]:

@@ -19,6 +19,7 @@ from .least_squares import Minimum
 logger = logging.getLogger(__name__)
 
 GOAL = 0.1  # sigma
+_ENOUGH = 0.9 * GOAL  # for the error at the anchor
 _NEAR = 2.0  # sigma: within this of its anchor, a theory is as accurate as there
 
 
@@ -63,9 +64,12 @@ def choose_accuracy(
         return Accuracy(current.level, current.anchor, error)
 
     level = max(current.level, 1)
+    # A level that is too rough serves only to measure the next, which may be known to suffice.
+    if level < theory.finest and bound(level, anchored=True) > _ENOUGH:
+        level += bound(level + 1, anchored=True) < GOAL / 2
     yardstick = whitened(theory.yardstick(params, lmax, level))
     floor = bound(level, anchored=True)
-    while floor > 0.9 * GOAL and level < theory.finest:
+    while floor > _ENOUGH and level < theory.finest:
         level += 1
         logger.info("These data may need a more accurate theory: trying level %d", level)
         finer = whitened(theory.yardstick(params, lmax, level))

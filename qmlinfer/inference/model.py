@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -22,6 +21,7 @@ from ..theory.microwave.instrument import instrument_label
 from ..theory.microwave.model import SkyModel
 from ..theory.microwave.names import as_foregrounds, is_for_sky, parameters_of
 from .accuracy import Accuracy
+from .batches import batched, results_in_order
 from .division import sky_model, sky_parameters
 from .priors import Normal, Prior, Uniform
 
@@ -248,11 +248,16 @@ class Model:
     ) -> Iterator[dict[str, Any]]:
         """Yield the theory's result at each point as it comes in: empty, if it is rejected."""
         params = [self.theory_params(point) for point in points]
-        if executor and self.slow and len(points) > 1:
+        batches = batched(params, self.cheap(lmax))
+        if executor and self.slow and len(batches) > 1:
             self.theory.warm_up(self.for_theory(self.reference), lmax)
         else:
             executor = Executor()
-        return executor.map(partial(_attempt, self.theory, lmax), params)
+        return results_in_order(self.theory, lmax, params, batches, executor)
+
+    def cheap(self, lmax: int) -> Collection[str]:
+        """Return the theory's free parameters that cost little to change by themselves."""
+        return self.theory.cheap(self.for_theory(self.reference), lmax)
 
     def gather(self, results: list[dict[str, Any]]) -> Prediction:
         """Stack results of `evaluate`."""
@@ -291,15 +296,6 @@ class Model:
             valid &= np.isfinite(value).reshape(len(valid), -1).all(axis=1)
         derived = {n: v for n, v in outputs.items() if n not in SPECTRA and n not in self.reference}
         return Prediction({n: outputs[n] for n in SPECTRA if n in outputs}, derived, valid)
-
-
-def _attempt(theory: Theory, lmax: int, params: dict[str, float]) -> dict[str, Any]:
-    if any(map(math.isnan, params.values())):  # as a masked value is
-        return {}
-    try:
-        return theory.compute(params, lmax)
-    except RejectedError:
-        return {}
 
 
 def _numbers(params: Mapping[str, float] | None) -> dict[str, float]:

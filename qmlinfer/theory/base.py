@@ -77,6 +77,10 @@ class Theory(ABC):
     def warm_up(self, params: Mapping[str, float], lmax: int) -> None:  # noqa: B027
         """Do the work that all points share, before the theory is copied to the workers."""
 
+    def cheap(self, params: Mapping[str, float], lmax: int) -> Collection[str]:
+        """Return the free parameters that cost little to change, once a process has had a point."""
+        return ()
+
     def allows(self, params: Mapping[str, Any]) -> Any:
         """Return false where a plain rule rejects the parameters, which may be arrays."""
         return True

@@ -69,6 +69,13 @@ def test_tau_is_run_itself_if_a_node_is_beyond_camb(requests, monkeypatch):
     assert 0.69 in {named["tau"] for named in requests(Model(CAMB(), TAU), tau=0.69)}
 
 
+def test_a_chain_finds_the_accurate_run_of_its_fit(requests):
+    model = Model(CAMB(), TAU)
+    for level in (1, 2, 1, 2):
+        asked = requests(model.at_accuracy(Accuracy(level, {"tau": 0.06})))
+    assert [named.get("AccuracyBoost") for named in asked if named["lmax"] > 1000] == [None, 1.5]
+
+
 @pytest.mark.parametrize("tau", [0.011, 0.0544, 0.0571, 0.3])
 def test_interpolation_follows_a_smooth_function_and_keeps_constants(tau):
     def run_at(tau):
@@ -99,4 +106,19 @@ def test_spectra_between_the_nodes_of_tau_match_a_direct_call():
     ell = np.arange(2, 301)
     for name, true in ("EE", ee), ("BB", bb):
         assert np.sum((ell + 0.5) * (spectra[name][0, 2:] / true[2:] - 1) ** 2) < 0.1**2
+    assert derived["sigma8"][0] == pytest.approx(run.get_sigma8_0(), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_spectra_on_shared_transfer_functions_match_a_direct_call():
+    free = {"omch2": Uniform(0.1, 0.2), "logA": Uniform(2, 4), "ns": Uniform(0.8, 1.2)}
+    spectra, derived, _ = Model(CAMB(), free).predict(np.array([[0.1205, 3.09, 0.975]]), 1000)
+
+    planck = {"H0": 67.36, "ombh2": 0.02237, "tau": 0.0544}
+    moved = {"omch2": 0.1205, "As": 1e-10 * np.exp(3.09), "ns": 0.975}
+    run = camb.get_results(camb.set_params(**planck, **moved, lmax=2500, WantTransfer=True))
+    tt, ee, bb, _ = run.get_total_cls(1000, CMB_unit="muK", raw_cl=True).T
+    np.testing.assert_allclose(spectra["TT"][0], tt, rtol=3e-4)
+    np.testing.assert_allclose(spectra["EE"][0, 50:], ee[50:], rtol=6e-4)
+    np.testing.assert_allclose(spectra["BB"][0, :500], bb[:500], rtol=1.5e-3)
     assert derived["sigma8"][0] == pytest.approx(run.get_sigma8_0(), rel=1e-4)

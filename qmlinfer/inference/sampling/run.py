@@ -59,6 +59,10 @@ class Run:
 
     def finish(self) -> Chain:
         """Sample on better and better surrogates, until one passes or the theory is used."""
+        first = self.state.attempt
+        if first.nodes is not None and not self.state.calls:
+            covariance = self.state.covariance
+            first.nodes = training.paired(self.model, first.nodes, covariance, self.joint.lmax)
         while (nodes := self.state.attempt.nodes) is not None:
             if chain := self._try_surrogate(nodes):
                 return chain

@@ -56,6 +56,25 @@ def first_nodes(model: Model, centre: Array, covariance: Array, rng: np.random.G
     return _choose(pool, Basis(slow, np.ones(len(pool)), 2).leverage(slow), count, rng)
 
 
+def paired(model: Model, nodes: Array, covariance: Array, lmax: int) -> Array:
+    """Move up to half of the nodes so that each differs from another only in cheap parameters.
+
+    Those move along with the rest, as the `covariance` has it, so the nodes still cover it.
+    """
+    cheap = model.cheap(lmax)
+    costly = [i for i in model.columns if model.names[i] not in cheap]
+    if not (cheap and costly):
+        return nodes
+    kept = max(len(nodes) - len(nodes) // 2, 2 * terms(len(costly), 2))
+    twins = nodes[kept:]
+    places = nodes[: len(twins), costly]
+    slopes = np.linalg.solve(covariance[np.ix_(costly, costly)], covariance[costly])
+    moved = twins + (places - twins[:, costly]) @ slopes
+    moved[:, costly] = places  # to the last bit
+    possible = np.isfinite(model.log_prior(moved)) & model.allows(moved)
+    return np.vstack([nodes[:kept], np.where(possible[:, None], moved, twins)])
+
+
 def more_nodes(
     model: Model, samples: Array, surrogate: Surrogate, count: int, rng: np.random.Generator
 ) -> Array:

@@ -18,6 +18,8 @@ from .parameters import LIMITS, arguments, objections, require_workable, try_bac
 from .runs import Correction, Run, run_camb
 from .vocabulary import PRIMORDIAL, USUAL, WHOLE_NUMBERS, check_names
 
+_KEPT_CORRECTIONS = 4
+
 
 class CAMB(Theory):
     """Lensed TT, EE, BB and TE, with tensors if ``r`` is not zero.
@@ -30,7 +32,8 @@ class CAMB(Theory):
     CAMB is run accurately at one point, the anchor, and that run corrects quicker ones elsewhere.
     The anchor is the model's reference, until `fit` finds that the data need better. If only
     primordial parameters are free, the quick runs share the anchor's transfer functions. If
-    ``tau`` is free too, they share those of a few optical depths, and are interpolated.
+    ``tau`` is free too, they share those of a few optical depths, and are interpolated. In flat
+    LCDM any runs that differ only in the primordial amplitudes and tilts share theirs.
 
     Parameters
     ----------
@@ -60,6 +63,7 @@ class CAMB(Theory):
         # None is how a direct call leaves a value to CAMB.
         self._given = {name: value for name, value in self.settings.items() if value is not None}
         self._anchor: dict[str, float] = {}
+        # All copies share these, so that a chain finds the accurate run that its fit made.
         self._corrections: dict[str, Correction | None] = {}
 
     def check(self, names: Collection[str]) -> None:
@@ -101,6 +105,11 @@ class CAMB(Theory):
             if self._corrects(self._at_anchor(params), lmax):
                 self._correction(params, lmax)
 
+    def cheap(self, params: Mapping[str, float], lmax: int) -> Collection[str]:
+        if self._interpolates(params, lmax):
+            return set(self._anchor)
+        return self._off_transfers(params, lmax)
+
     def allows(self, params: Mapping[str, Any]) -> Any:
         allowed = np.True_
         for broken, _ in objections(self._given | dict(params)):
@@ -114,7 +123,6 @@ class CAMB(Theory):
         theory = copy.copy(self)
         theory.level = level
         theory._anchor = dict(anchor)
-        theory._corrections = {}
         return theory
 
     def held_back(self, level: int, lmax: int) -> list[str]:
@@ -150,12 +158,14 @@ class CAMB(Theory):
     def _correction(self, params: Mapping[str, float], lmax: int) -> Correction | None:
         """Return the runs at the anchor, or None if CAMB rejects it."""
         anchor = self._at_anchor(params)
-        key = json.dumps([anchor, lmax], sort_keys=True)
+        key = json.dumps([self.level, sorted(self._anchor), anchor, lmax], sort_keys=True)
         if key not in self._corrections:
             correction = None
             with suppress(RejectedError):
                 correction = Correction(self._rough(anchor, lmax), self._accurate(anchor, lmax))
-            self._corrections = {key: correction}
+            if len(self._corrections) >= _KEPT_CORRECTIONS:
+                del self._corrections[next(iter(self._corrections))]
+            self._corrections[key] = correction
         return self._corrections[key]
 
     def _rough(self, params: Mapping[str, float], lmax: int) -> Run:
@@ -164,10 +174,17 @@ class CAMB(Theory):
                 return shortcuts.across_tau(
                     lambda tau: self._on_transfers(params, lmax, {"tau": tau}), params["tau"]
                 )
-        if self._shares_transfers:
+        if primordial := self._off_transfers(params, lmax):
+            others = {name: value for name, value in params.items() if name not in primordial}
             with suppress(RejectedError):  # perhaps of the anchor alone
-                return self._on_transfers(params, lmax, {})
+                return self._on_transfers(params, lmax, others)
         return run_camb(self._quick(params, lmax), lmax, (*ALWAYS, *self.derived))
+
+    def _off_transfers(self, params: Mapping[str, float], lmax: int) -> set[str]:
+        """Return the free parameters for which the transfer functions stay at the anchor."""
+        if self._shares_transfers:
+            return set(self._anchor)
+        return set(self._anchor) & shortcuts.RELENSED if self._is_plain(params, lmax) else set()
 
     def _on_transfers(self, params: Mapping[str, float], lmax: int, node: dict[str, float]) -> Run:
         """Return a rough run on the anchor's transfer functions, with both moved to a `node`."""

@@ -67,7 +67,7 @@ def test_a_saved_compression_and_a_prior_need_no_maps():
 def test_the_exact_likelihood_in_a_splice():
     splice = "--set=likelihood=[{kind: exact, lmax: 6}, {lmin: 7}]"
     command("fit", "sky.yaml", splice)
-    command("sample", "sky.yaml", splice, QUICK, "--set=sampler.surrogate=true")
+    command("sample", "sky.yaml", splice, QUICK)
     chain = qmlinfer.read_chain("out/sky")
     assert chain.diagnostics["likelihood"] == "ExactLikelihood + ChiSquared"
     best = qmlinfer.load_fit("out/sky.fit.json")

@@ -33,6 +33,8 @@ html_theme = "furo"
 html_title = f"qmlinfer {release}"
 html_show_copyright = False
 html_copy_source = False
+html_static_path = ["_static"]
+html_css_files = ["figures.css"]
 
 # In api.md, this comment stands for the public names that are defined in the packages it lists.
 GROUP = re.compile(r"<!-- (.+): names from (.+) -->")

@@ -132,3 +132,11 @@ def test_an_outer_call_decides_for_those_inside_it(terminal, monkeypatch):
     assert not drawn
     qmlinfer.monte_carlo_fisher(inner, SPECTRA, skies=10, seed=0)
     assert drawn == {"Bands", "Simulated skies"}
+
+
+def test_a_fit_reports_its_rounds():
+    model = qmlinfer.Model(qmlinfer.SachsWolfe(), {"Q": qmlinfer.Uniform(1, 200), "n": 1})
+    calls = []
+    best = qmlinfer.fit(estimator(), model, progress=lambda _, *count: calls.append(count))
+    rounds = best.iterations
+    assert calls == [*((done, done + 1) for done in range(rounds)), (rounds, rounds)]

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from .._types import Array, Progress, Spectra, StrPath
+from .._types import Array, ProgressChoice, Spectra, StrPath
 from ..config import Config, load_config
 from ..config.models import build_model, fiducial_spectra, has_sky_model, spectra_in
 from ..config.observations import Experiment, Inputs, read_experiment
@@ -37,7 +37,7 @@ class Job:
     """A config, with where its results go and the means to compute them."""
 
     def __init__(
-        self, config: Config, outputs: Outputs, executor: Executor, progress: Progress | None
+        self, config: Config, outputs: Outputs, executor: Executor, progress: ProgressChoice
     ) -> None:
         self.config = config
         self.outputs = outputs
@@ -261,7 +261,7 @@ def open_job(
     *,
     output: StrPath | None = None,
     force: bool = False,
-    progress: Progress | None = None,
+    progress: ProgressChoice = None,
     dry_run: bool = False,
 ) -> Iterator[Job]:
     """Yield the job of a config file, with its workers started and its root held."""

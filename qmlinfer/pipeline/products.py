@@ -43,6 +43,10 @@ class Results(NamedTuple):
     fit: Fit
     chain: Chain
 
+    def _repr_html_(self) -> str:
+        parts = self.chain, self.fit, self.band_powers, self.compression
+        return "".join(part._repr_html_() for part in parts if part is not None)
+
 
 class Report(NamedTuple):
     """What the report shows: the results, and the filtered map z = C^-1 x, made if it is drawn."""

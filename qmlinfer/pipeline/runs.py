@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from .._types import Progress, StrPath
+from .._types import ProgressChoice, StrPath
 from ..errors import InputError, warn
 from ..estimator.result import Compression, load
 from ..inference.fitting import rounds
@@ -15,6 +15,7 @@ from ..inference.fitting.result import Fit
 from ..inference.fitting.validity import check_chi_squared
 from ..inference.sampling.chain import Chain
 from ..inference.terms import Term
+from ..progress import reported
 from . import analysis
 from .job import Job, open_job
 from .products import Results, draw_triangle
@@ -25,13 +26,14 @@ from .stages import read
 logger = logging.getLogger(__name__)
 
 
+@reported
 def run_config(
     config: StrPath,
     overrides: Iterable[str] = (),
     *,
     output: StrPath | None = None,
     force: bool = False,
-    progress: Progress | None = None,
+    progress: ProgressChoice = None,
 ) -> Results:
     """Do what ``qmlinfer run`` does, and return the compression, band powers, fit and chain.
 
@@ -44,7 +46,7 @@ def run_config(
     output, force
         The root of the files, if not the config's; and whether to replace earlier results.
     progress
-        Called as ``progress(label, done, total)``.
+        False for no bar, or a function to call in its place: ``progress(label, done, total)``.
     """
     with open_job(config, overrides, output=output, force=force, progress=progress) as job:
         return run(job)

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Spectra
+from ..._types import ProgressChoice, Spectra
 from ...errors import InputError, warn
 from ...estimator.quadratic import Estimator
 from ...estimator.result import Compression
 from ...parallel import Executor
+from ...progress import quiet, reported
 from ...storage import fingerprint
 from ..joint import identity_of, skies_of
 from ..model import Model
@@ -24,6 +25,7 @@ from .result import Fit, Round
 logger = logging.getLogger(__name__)
 
 
+@reported
 def fit(
     data: Any,
     model: Model,
@@ -37,6 +39,7 @@ def fit(
     resume: Fit | None = None,
     on_round: Callable[[Fit], None] | None = None,
     executor: Executor | None = None,
+    progress: ProgressChoice = None,
 ) -> Fit:
     """Find the parameters that minimise the chi-squared plus the Gaussian priors' terms.
 
@@ -69,6 +72,8 @@ def fit(
         estimators, its `compressions`.
     executor
         Shares out the calls of a slow theory.
+    progress
+        False for no bar, or a function to call in its place: ``progress(label, done, total)``.
     """
     terms = as_terms(data, select)
     estimators = estimators_of(terms)
@@ -107,7 +112,9 @@ def fit(
                 # This is no new round, which would make `on_round` discard what rests on the fit.
                 result = fitter.review_saved(result)
 
+    report = progress or quiet
     while result is None or not fitter.is_last(rounds):
+        report("Rounds of the fit", len(rounds), len(rounds) + 1)
         for each in estimators:
             if result is not None and not _has_settled(result, each, tolerance):
                 spectra = next_fiducial(result, model, made[each])
@@ -124,6 +131,7 @@ def fit(
         logger.info(message, len(rounds), values, result.chi2, rounds[-1].drift)
         if on_round:
             on_round(result)
+    report("Rounds of the fit", len(rounds), len(rounds))
 
     if result.accuracy and result.accuracy.error is not None:
         logger.info("At level %d of accuracy, %s", result.accuracy.level, result.accuracy)

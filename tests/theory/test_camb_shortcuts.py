@@ -6,7 +6,7 @@ import pytest
 
 from qmlinfer import CAMB, Model, Normal, Uniform
 from qmlinfer.inference.accuracy import Accuracy
-from qmlinfer.theory.camb import shortcuts, theory
+from qmlinfer.theory.camb import runs, shortcuts, theory
 from qmlinfer.theory.camb.runs import Run
 
 TAU = {"tau": Uniform(0, 0.8), "logA": Uniform(2, 4)}
@@ -122,3 +122,19 @@ def test_spectra_on_shared_transfer_functions_match_a_direct_call():
     np.testing.assert_allclose(spectra["EE"][0, 50:], ee[50:], rtol=6e-4)
     np.testing.assert_allclose(spectra["BB"][0, :500], bb[:500], rtol=1.5e-3)
     assert derived["sigma8"][0] == pytest.approx(run.get_sigma8_0(), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_quick_run_does_not_depend_on_what_the_process_ran_before():
+    def quick():
+        runs._run.cache_clear()
+        return runs.run_camb(named, 100, (), named).scalar
+
+    named = {"H0": 68.0, "lmax": 1000} | shortcuts.COARSE
+    camb.free_global_memory()  # as in a new worker
+    first = quick()
+    camb.free_global_memory()  # which must leave the kept transfer functions usable
+    np.testing.assert_array_equal(quick(), first)
+    runs.run_camb({"H0": 68.0, "lmax": 2500, "lens_potential_accuracy": 2}, 100, ())
+    runs._kept_transfers.cache_clear()
+    np.testing.assert_array_equal(quick(), first)

@@ -98,9 +98,22 @@ def _transfers(arguments: str) -> Any:
     import camb
 
     named = json.loads(arguments)
-    results = camb.get_transfer_functions(build(named))
+    params = build(named)
+    _reset_tables(params.max_l, params.max_eta_k, str(params.Accuracy))
+    results = camb.get_transfer_functions(params)
     results.bbn_predictor = camb.bbn.get_predictor(named.get("bbn_predictor"))  # for deuterium
     return results
+
+
+@lru_cache(maxsize=1)
+def _reset_tables(*settings: Any) -> None:
+    """Make CAMB forget its global tables, unless the last run had the same `settings`.
+
+    It would use those of a finer run again, and so differ by 1e-7 from one process to another.
+    """
+    import camb
+
+    camb.free_global_memory()
 
 
 # Each process keeps its own, as they cannot be pickled. Sixteen, of 14 MB, span a factor 4 in tau.

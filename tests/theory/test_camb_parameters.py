@@ -25,6 +25,7 @@ CASES = [
     ({}, {"As": 2e-9, "ns": 0.9, "nrun": 0.01, "nrunrun": 0.02, "pivot_scalar": 0.002}),
     ({"max_eta_k_tensor": 900}, {"r": 0.1, "nt": 0.2, "ntrun": 0.1, "pivot_tensor": 0.01}),
     ({}, {"logA": 3.1}, {"As": 1e-10 * np.exp(3.1)}),
+    ({}, {"clamp": 1.9, "tau": 0.08}, {"As": 1.9e-9 * np.exp(0.16)}),
     ({}, {"omnuh2": 0.005}, {"mnu": None, "omnuh2_active": 0.005}),
     ({}, {"omnuh2": 0.0}, {"mnu": 0}),
     ({}, {"omnuh2_active": 0.005}, {"mnu": None}),
@@ -83,7 +84,9 @@ def test_every_name_gives_the_direct_calls_model(camb_params, case, distance):
     ours = camb_params(settings, params | named)
 
     direct = PLANCK | settings | params | (instead[0] if instead else {})
-    direct = {name: value for name, value in direct.items() if name not in ("logA", "omnuh2")}
+    direct = {
+        name: value for name, value in direct.items() if name not in ("logA", "clamp", "omnuh2")
+    }
     named = {"cosmomc_theta": 1.04 / 100} if distance == "theta_MC_100" else named
     theirs = camb.set_params(**direct, **named)
     assert pytest.approx(theirs.H0, rel=1e-9) == ours.H0

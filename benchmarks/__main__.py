@@ -12,6 +12,7 @@ for name in (
     "sampling",
     "exact_likelihood",
     "calibration",
+    "foregrounds",
     "camb_accuracy",
     "configs",
 ):

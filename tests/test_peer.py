@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from qmlinfer import QMLWarning
+
 
 def test_all_six_spectra_match_qube(monkeypatch):
     pytest.importorskip("qube", reason="needs the peer: install qmlinfer[bench]")
@@ -18,4 +20,5 @@ def test_all_six_spectra_match_qube(monkeypatch):
 
     # The comparison can fail: it sees the sign convention of U.
     flipped = problem._replace(maps=problem.maps * [[1], [1], [-1]])
-    assert differences(flipped.solve(), theirs)[0] > 1
+    with pytest.warns(QMLWarning, match="more variance"):
+        assert differences(flipped.solve(), theirs)[0] > 1

@@ -19,6 +19,7 @@ from ..parallel import Executor
 from ..sky.modes import cross_power
 from ..sky.observation import Observation
 from ..sky.spectra import cov_from_spectra, stack_spectra
+from ..storage import fingerprint
 from . import checks
 from .bands import band_limits
 from .engines.base import Engine, Filtered, Moments
@@ -132,6 +133,7 @@ class Estimator:
             **{key: getattr(self, key) for key in ("lmin", "lmax", "lmax_signal", "remove_below")},
         }
         self.tolerance = 0.01
+        self._latest: tuple[str, list[Filtered]] = "", []
         kind = LinearChannel if self.plan.engine == "iterative" else Channel
         self._channels: list[Any] = [
             kind(each, self.lmax_signal, self.remove_below) for each in maps.all
@@ -175,18 +177,15 @@ class Estimator:
 
         Named maps each have one, by name. With `cross` it is that of the first map.
         """
-        filtered = self._filtered_maps(
-            self._filters(fiducial), [o.maps[None] for o in self.maps.all]
-        )
-        return self._by_name([z[0] for z in filtered])
+        own = [obs.maps for obs in self.maps.all]
+        return self._by_name(self._filtered_maps(self._own_filtered(fiducial), own))
 
     def filtered_alm(self, fiducial: Spectra) -> Array:
         """Return Y^T C^-1 x up to lmax, with the beam in Y; shape (maps, fields, modes).
 
         Times the covariance of any component of the sky, it is that one's Wiener-filtered map.
         """
-        groups = zip(self._filters(fiducial), self.layout.groups, strict=True)
-        alm = self._joined([each.apply(self._own_data[group]) for each, group in groups])
+        alm = self._joined(self._own_filtered(fiducial))
         return alm.reshape(len(self._channels), -1, alm.shape[-1])
 
     def filtered_noise(self, fiducial: Spectra, *, skies: int | None = None, seed: int = 0) -> Any:
@@ -203,9 +202,10 @@ class Estimator:
         rng = np.random.default_rng(seed)
         totals = [np.zeros(obs.mask.shape) for obs in self.maps.all]
         for _ in range(skies):
-            maps = self.maps.simulate(spectra, self.lmax_signal, rng, 1)
-            for total, z in zip(totals, self._filtered_maps(filters, maps), strict=True):
-                total += z[0] ** 2
+            maps = self.maps.simulate(spectra, self.lmax_signal, rng, None)
+            filtered = self._apply(filters, self._prepare([each[None] for each in maps]))
+            for total, z in zip(totals, self._filtered_maps(filtered, maps), strict=True):
+                total += z**2
         return self._by_name([np.sqrt(total / skies) for total in totals])
 
     def log_likelihood(self, spectra: Spectra, maps: Any = None) -> Any:
@@ -244,11 +244,23 @@ class Estimator:
         cov = self.layout.spread(self._sky_cov(spectra))
         return [self._engine.filter(group, cov) for group in self.layout.groups]
 
-    def _filtered_maps(self, filters: Sequence[Any], stacks: Sequence[Array]) -> list[Array]:
-        cropped = [channel.crop(maps) for channel, maps in zip(self._channels, stacks, strict=True)]
+    def _apply(self, filters: Sequence[Any], data: list[Any]) -> list[Filtered]:
         groups = zip(filters, self.layout.groups, strict=True)
-        filtered = [z for each, group in groups for z in each.filtered_maps(cropped[group])]
-        return [channel.pad(z) for channel, z in zip(self._channels, filtered, strict=True)]
+        return [each.apply(data[group]) for each, group in groups]
+
+    def _own_filtered(self, fiducial: Spectra) -> list[Filtered]:
+        """Return the maps as C^-1 filters them. The last compression may have done that."""
+        key, filtered = self._latest
+        if key == fingerprint(self._sky_cov(fiducial)):
+            return filtered
+        return self._apply(self._filters(fiducial), self._own_data)
+
+    def _filtered_maps(self, filtered: Sequence[Filtered], maps: Sequence[Array]) -> list[Array]:
+        signals = [signal for each in filtered for signal in each.first]
+        return [
+            channel.pad(self._engine.filtered_map(channel, channel.crop(x), signal))
+            for channel, x, signal in zip(self._channels, maps, signals, strict=True)
+        ]
 
     def _exact_variances(self, fiducial: Spectra) -> list[Array]:
         try:
@@ -290,6 +302,7 @@ class Estimator:
         chi2 = np.sum([each.chi2 for each in filtered], axis=0)
         dof = sum(each.dof for each in filtered)
         if own:
+            self._latest = fingerprint(sky), filtered
             logger.info("x^T C^-1 x per degree of freedom: %.4g", chi2[0] / dof)
         shared = {"map_dof": dof, **moments.diagnostics}
         return [
@@ -311,9 +324,8 @@ class Estimator:
         c = layout.sky.stack(sky)
         bias = moments.mean - moments.response @ c[:, 2:].ravel()
         if layout.crossed and self.plan.engine != "iterative" and not c[:, :2].any():
-            bias *= np.repeat(
-                self.maps.share_noise(layout.names), len(layout.limits)
-            )  # not rounding
+            # Between different maps it is zero, rather than its rounding error.
+            bias *= np.repeat(self.maps.share_noise(layout.names), len(layout.limits))
         covariance = moments.covariance
         limits = np.tile(layout.limits, (len(layout.names), 1))
         names = np.repeat(layout.names, len(layout.limits)).tolist()

@@ -255,7 +255,7 @@ def test_work_far_beyond_the_plan_is_announced_at_once(caplog, monkeypatch):
     told = []
 
     def progress(label, done, total):
-        told.append(len(caplog.records))
+        told.append(caplog.text.count("This will take"))
 
     estimator._engine._progress = progress
     with caplog.at_level(logging.WARNING), pytest.warns(qmlinfer.QMLWarning):

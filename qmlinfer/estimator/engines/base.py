@@ -14,14 +14,22 @@ from ..layout import Layout
 
 
 class Filtered(NamedTuple):
-    """Y^T C^-1 x, shape (n, fields, modes), x^T C^-1 x, shape (n,), and the mean of that.
+    """What C^-1 makes of n skies.
 
-    Y holds the beam.
+    Attributes
+    ----------
+    alm
+        Y^T C^-1 x, with the beam in Y; shape (n, fields, modes).
+    chi2, dof
+        x^T C^-1 x, shape (n,), and its mean.
+    first
+        For each channel, what `Engine.filtered_map` needs of the first sky.
     """
 
     alm: Array
     chi2: Array
     dof: int
+    first: Sequence[Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +58,6 @@ class Filter(ABC):
     def apply(self, data: Sequence[Any]) -> Filtered:
         """Filter each channel's maps, which `Engine.prepare` has been through."""
 
-    @abstractmethod
-    def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
-        """Return the z = C^-1 x of equation (42), for each channel's maps (n, stokes, pixels)."""
-
     def log_det(self) -> float:
         """Return ln det C, up to a constant that does not depend on the spectra."""
         raise InputError("the exact likelihood needs the harmonic or the pixel engine.")
@@ -69,6 +73,10 @@ class Engine(ABC):
     def prepare(self, channel: Any, maps: Array) -> Any:
         """Do the work on maps, shape (n, stokes, pixels), that no fiducial changes."""
         return channel.weighted(maps)
+
+    def filtered_map(self, channel: Any, maps: Array, signal: Array) -> Array:
+        """Return the z = C^-1 x of equation (42): N^-1 of what the most probable signal leaves."""
+        return channel.weigh(maps - channel.observe(signal))
 
     @abstractmethod
     def filter(self, group: slice, cov: Array) -> Filter:

@@ -38,13 +38,8 @@ class JointFilter(Filter):
         weighted = np.concatenate([each.alm for each in data], axis=1)
         sky = self._wiener(weighted)
         chi2 = sum(each.chi2 for each in data) - np.einsum("nfi,nfi->n", weighted, sky)
-        return Filtered(self._filtered(weighted, sky), chi2, sum(c.dof for c in self.channels))
-
-    def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
-        weighted = [c.weighted(m).alm for c, m in zip(self.channels, maps, strict=True)]
-        skies = np.split(self._wiener(np.concatenate(weighted, axis=1)), len(maps), axis=1)
-        each = zip(self.channels, maps, skies, strict=True)
-        return [channel.weigh(x - channel.observe(sky)) for channel, x, sky in each]
+        dof = sum(channel.dof for channel in self.channels)
+        return Filtered(self._filtered(weighted, sky), chi2, dof, np.split(sky[0], len(data)))
 
     def log_det(self) -> float:
         return 2 * float(np.log(np.diag(self._factor)).sum())

@@ -55,14 +55,9 @@ class SingleFilter(Filter):
         target = mix_fields(self.root.mT, data[0].alm)
         amplitudes = self._solve(target)
         explained = np.einsum("nfi,nfi->n", target, amplitudes)
-        return Filtered(
-            mix_fields(self.basis, amplitudes), data[0].chi2 - explained, self.channel.dof
-        )
-
-    def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
-        amplitudes = self._solve(mix_fields(self.root.mT, self.channel.weighted(maps[0]).alm))
-        sky = self.channel.observe(mix_fields(self.root, amplitudes))
-        return [self.channel.weigh(maps[0] - sky)]  # equation (42)
+        alm = mix_fields(self.basis, amplitudes)
+        signal = mix_fields(self.root, amplitudes[0])
+        return Filtered(alm, data[0].chi2 - explained, self.channel.dof, [signal])
 
     def log_det(self) -> float:
         return 2 * float(np.log(np.diag(self._low)).sum() + np.log(np.diag(self._high)).sum())

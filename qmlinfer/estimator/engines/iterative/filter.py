@@ -46,15 +46,6 @@ class IterativeFilter(Filter):
     def apply(self, data: Sequence[Weighted]) -> Filtered:
         return self.result(data, self._solve_all(data))
 
-    def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
-        system = self.system
-        solved = self._solve_all(
-            [c.weighted(m) for c, m in zip(system.channels, maps, strict=True)]
-        )
-        signal = mix_fields(system.root @ system.root.mT, np.array([s["starts"] for s in solved]))
-        parts = zip(system.channels, system.spans, maps, strict=True)
-        return [channel.weigh(x - channel.observe(signal[:, span])) for channel, span, x in parts]
-
     def solve(
         self, weighted: Array, earlier: dict[str, Array] | None, threads: int | None
     ) -> dict[str, Array]:
@@ -78,7 +69,9 @@ class IterativeFilter(Filter):
         beam = per_mode(self._beam.T)
         alm = np.array([each["starts"][self.system.sky, : beam.shape[1]] for each in solved])
         explained = np.array([each["explained"] for each in solved])
-        return Filtered(alm * beam, sum(each.chi2 for each in data) - explained, self.dof)
+        chi2 = sum(each.chi2 for each in data) - explained
+        signal = mix_fields(self.system.cov[: self.lmax + 1], solved[0]["starts"])
+        return Filtered(alm * beam, chi2, self.dof, [signal[span] for span in self.system.spans])
 
     def _solve_all(self, data: Sequence[Weighted]) -> list[dict[str, Array]]:
         skies = np.concatenate([each.alm for each in data], axis=1)

@@ -53,6 +53,9 @@ class PixelEngine(Engine):
     def prepare(self, channel: Channel, maps: Array) -> Array:
         return channel.project(maps)
 
+    def filtered_map(self, channel: Channel, maps: Array, signal: Array) -> Array:
+        return signal  # this engine's filters give z itself
+
     def filter(self, group: slice, cov: Array) -> "PixelFilter":
         channels = self.channels[group]
         spans = spans_of([int(channel.mask.sum()) for channel in channels])
@@ -155,11 +158,8 @@ class PixelFilter(Filter):
             for channel, maps in parts
         ]
         dof = self.size - self._removed.shape[1]
-        return Filtered(np.concatenate(alm, axis=1), np.einsum("np,np->n", x, z), dof)
-
-    def filtered_maps(self, maps: Sequence[Array]) -> list[Array]:
-        x = np.hstack([c.project(m) for c, m in zip(self.channels, maps, strict=True)])
-        return self._as_maps(self.solve(x.T).T)
+        chi2 = np.einsum("np,np->n", x, z)
+        return Filtered(np.concatenate(alm, axis=1), chi2, dof, self._as_maps(z[0]))
 
     def log_det(self) -> float:
         whole = 2 * np.log(np.diag(self._factor)).sum()

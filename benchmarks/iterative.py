@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -205,11 +206,13 @@ def planck_size(quick: bool) -> str:
 
 
 def time_on_ranks(nside: int) -> None:
-    """Under mpiexec, print the seconds of a whole compression."""
+    """Under mpiexec, print the seconds of a whole compression, and of bare pairs on every rank."""
     case = MEGAPIXEL.shrunk(nside)
     with qmlinfer.executor() as pool:
         obs = case.observation()
         print(timed(lambda: case.estimator(obs, executor=pool).compress(best_fit()))[1])
+        pairs = pool.map(partial(pair_seconds, lmax=case.lmax), [nside] * 2 * pool.workers)
+        print(np.median(list(pairs)) / pool.workers)
 
 
 def ranks(quick: bool) -> str:
@@ -222,9 +225,14 @@ def ranks(quick: bool) -> str:
     seconds = {}
     for count in (1, 2):
         command = [mpiexec, "-n", str(count), sys.executable, "-c", script]
-        seconds[count] = float(subprocess.check_output(command, env=os.environ | threads))
-    rows = [(count, f"{s:.1f} s", f"{seconds[1] / s:.2f}") for count, s in seconds.items()]
-    return table([f"MPI ranks of one thread: {MEGAPIXEL.shrunk(nside)}", "Time", "Speed-up"], rows)
+        output = subprocess.check_output(command, env=os.environ | threads)
+        seconds[count] = np.array(output.split(), dtype=float)
+    rows = [
+        (count, f"{each[0]:.1f} s", *(f"{gain:.2f}" for gain in seconds[1] / each))
+        for count, each in seconds.items()
+    ]
+    title = f"MPI ranks of one thread: {MEGAPIXEL.shrunk(nside)}"
+    return table([title, "Time", "Speed-up", "That of bare transforms"], rows)
 
 
 def deep_map(quick: bool) -> str:

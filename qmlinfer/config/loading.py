@@ -1,7 +1,7 @@
 """From a YAML file and overrides to a `Config`, and back."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pydantic import ValidationError
@@ -14,6 +14,9 @@ from ..io.formats.text import read_text
 from .params import Param, Theory, formula_mistakes, is_set
 from .schema import Config
 from .section import explain, listed
+
+#: What `qmlinfer init` puts where the files do not say. The rest of the value tells what to give.
+MARK = "FILL IN"
 
 # The key that a bare value stands for, for an override that reaches inside it.
 _SHORTHANDS = {
@@ -49,6 +52,9 @@ def load_config(path: StrPath, overrides: Iterable[str] = ()) -> Config:
         raise InputError(f"{path} is not a config: it {found}. It needs keys such as `data:`.")
     for override in overrides:
         _apply(values, override)
+    if blanks := list(_blanks(values, "")):
+        heading = f"{path} is not complete. Replace each {MARK} with a value:"
+        raise InputError("\n  ".join([heading, *blanks]))
     if values.get("output") is None:
         values["output"] = f"chains/{path.stem}"
     params = values["params"] if isinstance(values.get("params"), dict) else {}
@@ -70,6 +76,15 @@ def dump_config(config: Config) -> str:
         values["data"] = values["data"][0]
     order = [key for key in Config.model_fields if key in values]
     return format_yaml({key: values[key] for key in order})
+
+
+def _blanks(node: Any, place: str) -> Iterator[str]:
+    """Yield each value that is still marked, after its key."""
+    if isinstance(node, dict | list):
+        for key, item in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from _blanks(item, f"{place}.{key}".lstrip("."))
+    elif isinstance(node, str) and node.startswith(MARK):
+        yield f"{place}: {node:.60}"
 
 
 def _name_mistakes(section: Any, entries: dict[str, Any], reported: list[str]) -> list[str]:

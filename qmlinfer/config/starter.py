@@ -9,10 +9,9 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..io.public import PREFIX
+from .loading import MARK
 from .survey import NOISE_KINDS, Survey, survey
 
-#: No key accepts a value that starts so, and the refusal quotes the rest of it.
-MARK = "FILL IN"
 
 _PATCH = 0.4  # the share of the sky under which the lowest multipoles are not measured
 _MOST_BANDS = 30

@@ -87,6 +87,9 @@ def test_a_bare_array_leaves_all_to_fill_and_each_mark_alone_stops_a_run():
     assert blanks == ["ordering", "unit", "galactic_cut_deg", "uk_arcmin", "fwhm_arcmin"]
     qmlinfer_command("init", "sky.npy", "--force")
     text = Path("analysis.yaml").read_text()
+    said = qmlinfer_command("run", "analysis.yaml", "--dry-run", status=2)
+    assert "is not complete" in said
+    assert re.findall(r"data\S*\.(\w+): FILL IN", said) == blanks
     for key in blanks:
         one = BLANK.sub(
             lambda m, key=key: m[0] if m[1] == key else f"{m[1]}: {ANSWERS[m[1]]}", text

@@ -67,7 +67,8 @@ class NullTests(Tabular):
         return [
             f"the map {' or '.join(suspects)} disagrees with the others in the null tests "
             f"({failures}). Check its unit and calibration, beam, pixel ordering, noise and "
-            "frequency, or leave it out."
+            "frequency, or leave it out. A foreground that the model lacks, or one that "
+            "decorrelates between frequencies, can do the same."
         ]
 
     def table(self) -> list[list[str]]:

@@ -5,6 +5,7 @@ from scipy.special import chdtrc
 
 from ..._types import Array, Spectra
 from ...estimator.result import Compression, whitening_matrix
+from ...theory.microwave.names import parameters_of
 from ..model import Model
 from .covariance import prior_terms
 from .result import Fit
@@ -13,7 +14,7 @@ from .result import Fit
 _POOR_FIT = 1e-4
 
 
-def misfits(result: Fit, model: Model) -> list[str]:
+def poor_fits(result: Fit, model: Model) -> list[str]:
     """Return a message for each likelihood that is fitted badly, or else for all together."""
     cure = "Check the beam, noise, theory, priors and `ref` values."
     if model.foregrounds:
@@ -32,6 +33,18 @@ def misfits(result: Fit, model: Model) -> list[str]:
     if not messages and (verdict := _verdict(result.chi2, result.dof)):
         messages.append(f"the fit is poor: {verdict} {cure}")
     return messages
+
+
+def decorrelation_advice(model: Model) -> str:
+    """Return a sentence on freeing the foregrounds' decorrelation, or none if none is fixed."""
+    listed = parameters_of(model.foregrounds, "TEB")
+    fixed = sorted({"delta_dust", "delta_sync"} & set(listed) - set(model.names))
+    if not fixed:
+        return ""
+    return (
+        " As the fit is also poor, the foregrounds may decorrelate between frequencies: try a "
+        f"prior on {' and '.join(fixed)}."
+    )
 
 
 def _verdict(chi2: float, dof: int | None) -> str | None:

@@ -17,7 +17,7 @@ from ...storage import fingerprint
 from ..joint import identity_of, skies_of
 from ..model import Model
 from ..terms import Term, as_terms, estimators_of, with_compressions
-from .diagnosis import misfits
+from .diagnosis import decorrelation_advice, poor_fits
 from .fiducials import first_compression, next_fiducial
 from .fitter import Fitter, data_digest, held_data
 from .result import Fit, Round
@@ -138,18 +138,20 @@ def fit(
     unreported = [doubt for each in result.compressions for doubt in each.warnings]
     for doubt in [*unreported, *result.doubts]:
         warn(doubt)
+    poor = poor_fits(result, model)
     if rounds[-1].drift > tolerance:
+        advice = decorrelation_advice(model) if poor else ""
         warn(
             f"the fiducial did not converge: after {len(rounds)} round(s) the best fit is "
             f"{rounds[-1].drift:.3g} sigma from it, above the tolerance of {tolerance:g}. Allow "
-            "more rounds, or start nearer."
+            f"more rounds, or start nearer.{advice}"
         )
     elif not result.converged:
         warn(
             f"the fit did not converge: it stopped at {result.best_fit}, short of the minimum. "
             "Start nearer, or keep the priors to where the theory is smooth and defined."
         )
-    for doubt in misfits(result, model):
+    for doubt in poor:
         warn(doubt)
     return result
 

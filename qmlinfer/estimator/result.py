@@ -13,7 +13,7 @@ from ..display import Table, Tabular
 from ..errors import InputError
 from ..sky.spectra import Fields, kind_of, maps_of, stack_spectra
 from ..sky.tracers import Bandpass, Tracer
-from ..storage import create_hdf5, open_hdf5
+from ..storage import create_hdf5, fingerprint, open_hdf5
 from .layout import mixed_fields, row_shapes
 
 FORMAT_VERSION = 2
@@ -240,6 +240,20 @@ class Compression(Tabular):
             _write_tracers(file.create_group("maps", track_order=True), self.tracers)
             for name in _RECORDS:
                 file[name] = json.dumps(getattr(self, name))
+
+
+def digest_of(*compressions: Compression) -> str:
+    """Return what tells these compressions from all others.
+
+    That is y, and what can change while y does not: bandpasses, beam errors, and a covariance
+    from simulations.
+    """
+    items: list[Any] = []
+    for each in compressions:
+        items += [each.y, *(tracer.describe() for tracer in each.tracers.values())]
+        if "simulations" in each.settings:
+            items.append(each.covariance)
+    return fingerprint(*items)
 
 
 def _is_named(row: str, name: str) -> bool:

@@ -15,6 +15,7 @@ from ..io.maps import read_map
 from ..parallel import Executor
 from ..progress import reporting
 from ..storage import create_hdf5, fingerprint, open_hdf5
+from .layout import Layout
 from .quadratic import Estimator
 from .result import Compression
 
@@ -84,6 +85,15 @@ class SimulatedEstimator(Estimator):
         self._executor = executor or Executor()
         self._progress = progress
 
+    @property
+    def layout(self) -> Layout:
+        """The rows and columns, which are the plain estimator's, as that does the compressing."""
+        return self._plain.layout
+
+    @layout.setter
+    def layout(self, layout: Layout) -> None:
+        self._plain.layout = layout
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_progress": False}
 
@@ -94,7 +104,6 @@ class SimulatedEstimator(Estimator):
             warnings.catch_warnings(action="ignore", category=QMLWarning),
         ):
             modelled = self._plain.compress(fiducial, **options)
-        self.layout = self._plain.layout
         return self._corrected([modelled])[0]
 
     def compress_many(self, fiducial: Spectra, maps: Any) -> list[Compression]:

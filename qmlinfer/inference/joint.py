@@ -1,7 +1,6 @@
 """A list of likelihoods, each of which sees the CMB through the sky model of its own maps."""
 
 import copy
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array, Spectra
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..parallel import Executor
 from ..sky.spectra import SPECTRA
 from ..storage import fingerprint
@@ -21,7 +20,6 @@ from .likelihoods.base import ChiSquared, require_overlap
 from .model import Model
 from .terms import Term, as_terms, refuse_double_counting
 
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +169,13 @@ def skies_of(terms: Sequence[Term], model: Model) -> list[SkyModel | None]:
             f"no map would hold the foreground {model.foregrounds[0].name}. Give the maps by name, "
             "each with a `frequency_ghz` or a `bandpass`, or list no foregrounds."
         )
+    for term in terms if model.foregrounds else ():
+        unnamed = term.estimator and not term.estimator.observations
+        if unnamed and term.data.observation.tracer.bandpass:
+            warn(
+                f"the map of {term.name} has a frequency but no name, so it is taken to hold no "
+                "foregrounds. To model them, give it by name, as in Estimator({'a': obs}, ...)."
+            )
     accepted = {name for sky in used for name in sky.labels}
     tracers = {name: tracer for sky in used for name, tracer in sky.tracers.items()}
     letters = "".join(x for x in "TEB" if any(x in sky.fields.letters for sky in used))

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..estimator.bandpowers.banding import band_powers
 from ..estimator.bandpowers.marginal import without_foregrounds
 from ..estimator.bandpowers.points import BandPowers
-from ..estimator.result import Compression, load
+from ..estimator.result import Compression, digest_of, load
 from ..inference.fitting.result import load_fit
 from ..io.formats.safe_yaml import parse_yaml
 from ..results.bandpowers import write_band_powers
@@ -21,7 +21,6 @@ from .components import mixing_of
 from .figures import draw_spectra
 from .outputs import Outputs
 from .settings import MODEL, within
-from .stages import digest
 
 _CONFIG = (".yaml", ".yml")
 _MAIN_FILES = (".qml.h5", ".fit.json", "_1.txt", ".paramnames")
@@ -29,7 +28,8 @@ _MAIN_FILES = (".qml.h5", ".fit.json", "_1.txt", ".paramnames")
 
 def require_no_other(outputs: Outputs, compression: Compression) -> None:
     """Refuse to put one compression's results beside another."""
-    if outputs.has(".qml.h5") and digest(load(outputs.path(".qml.h5"))) != digest(compression):
+    own = outputs.path(".qml.h5")
+    if outputs.has(".qml.h5") and digest_of(load(own)) != digest_of(compression):
         raise InputError(f"{outputs.root} has a compression of its own. Use -o for another root.")
 
 
@@ -73,7 +73,7 @@ def saved_band_powers(
 
     outputs = Outputs(output, force=force)
     require_no_other(outputs, compression)
-    outputs.require_source("bandpowers", digest(compression))
+    outputs.require_source("bandpowers", digest_of(compression))
     settings = {f"bandpowers.{key}": value for key, value in options.items()}
     settings |= {"--cmb": True} if cmb else {}
     with outputs.opened(), outputs.making(bandpowers=settings):

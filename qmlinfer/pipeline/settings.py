@@ -32,6 +32,8 @@ def settings_of(
     # A lone likelihood's kind is nothing to its fit, but all of a list matters to every stage.
     entries = values.pop("likelihood", {})
     entries = entries if isinstance(entries, list) else [entries]
+    for prior in (entry["prior"] for entry in entries if "prior" in entry):
+        prior["order"] = list(prior["mean"])  # which is that of its covariance
     if not config.lone_likelihood:
         values["likelihoods"] = entries
     elif entries[0]:

@@ -15,9 +15,8 @@ from dataclasses import dataclass
 from functools import wraps
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from ..estimator.result import Compression
+from ..estimator.result import Compression, digest_of
 from ..inference.fitting.result import Fit
-from ..storage import fingerprint
 from . import products
 from .settings import MODEL
 
@@ -150,7 +149,7 @@ def stage(name: str) -> Callable[[Compute], Compute]:
         @wraps(compute)
         def kept(job: "Job", *inputs: Any) -> Any:
             if sources := [each for each in inputs if isinstance(each, Compression)]:
-                job.outputs.require_source(name, digest(*sources))
+                job.outputs.require_source(name, digest_of(*sources))
             if _is_done(job, name) and STAGES[name].read is None:
                 return compute(job, *inputs)
             if (result := read(job, name)) is not None:
@@ -172,7 +171,7 @@ def read(job: "Job", name: str) -> Any:
         return None
     job.saved[name] = reader(job)
     if isinstance(job.saved[name], Compression):  # another may have been copied over it
-        job.outputs.require_source(name, digest(job.saved[name]))
+        job.outputs.require_source(name, digest_of(job.saved[name]))
     if not _is_done(job, name):
         del job.saved[name]
     return job.saved.get(name)
@@ -184,7 +183,7 @@ def save(job: "Job", name: str, result: Any) -> None:
     assert writer is not None
     # A compression is its own source. After a kill, its file may be this one or the one before.
     either = [each for each in (result, job.saved.get(name)) if isinstance(each, Compression)]
-    job.outputs.renew(name, *map(digest, either))
+    job.outputs.renew(name, *map(digest_of, either))
     writer(job, result)
     job.saved[name] = result
 
@@ -194,11 +193,6 @@ def save_round(job: "Job", latest: Fit) -> None:
     if latest.compressions and latest.unselected is not job.saved["compression"]:
         save(job, "compression", latest.unselected)
     save(job, "fit", latest)
-
-
-def digest(*compressions: Compression) -> str:
-    """Return what tells these compressions from all others."""
-    return fingerprint(*(compression.y for compression in compressions))
 
 
 def _is_done(job: "Job", name: str) -> bool:

@@ -110,3 +110,7 @@ class Tracer:
         if modes.ndim != 2 or not np.isfinite(modes).all():
             raise InputError("the beam's error modes must be finite, with shape (modes, l).")
         vars(self).update(beam_modes=modes)
+
+    def describe(self) -> list[Any]:
+        """Return its values, in a form that can be fingerprinted."""
+        return [self.bandpass and vars(self.bandpass), self.beam_modes]

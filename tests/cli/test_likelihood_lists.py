@@ -29,6 +29,12 @@ def test_a_list_of_one_has_the_settings_of_that_one():
     assert settings_of(listed, *keys) == settings_of(plain, *keys)
 
 
+def test_the_order_of_a_priors_names_is_a_setting():
+    swapped = PRIOR.replace("Q: 17, n: 1", "n: 1, Q: 17")
+    configs = [load_config("sky.yaml", [f"likelihood=[chi2, {p}]"]) for p in (PRIOR, swapped)]
+    assert settings_of(configs[0], "likelihoods") != settings_of(configs[1], "likelihoods")
+
+
 def test_a_splice_is_fitted_and_then_sampled():
     splice = "--set=likelihood=[{kind: hamimeche_lewis, lmax: 6, name: low}, {lmin: 7, name: high}]"
     said = command("fit", "sky.yaml", splice)

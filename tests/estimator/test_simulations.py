@@ -179,6 +179,12 @@ def test_bad_simulations_are_refused(maps, options, message):
         SimulatedEstimator(estimator(), maps, **options).compress(SKY)
 
 
+def test_the_simulations_bias_is_not_taken_off_skies_of_the_noise_model():
+    model = qmlinfer.Model(qmlinfer.SachsWolfe(), {"Q": qmlinfer.Uniform(1, 50)})
+    with pytest.raises(InputError, match="cannot test simulations"):
+        qmlinfer.calibrate(SimulatedEstimator(estimator(), noise_maps(20)), model, seed=0)
+
+
 @pytest.mark.parametrize(
     ("maps", "spectra", "message"),
     [

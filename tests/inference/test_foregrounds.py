@@ -1,6 +1,7 @@
 """Foreground and instrument parameters, through fits, forecasts and chains."""
 
 import re
+from dataclasses import replace
 from functools import cache
 
 import brute_many
@@ -11,7 +12,11 @@ from scipy.optimize import minimize
 
 import qmlinfer
 from qmlinfer import InputError, Model, Normal, QMLWarning, Uniform
+from qmlinfer.estimator.result import digest_of
 from qmlinfer.inference.fitting.fiducials import first_compression
+from qmlinfer.inference.joint import skies_of
+from qmlinfer.inference.terms import as_terms
+from qmlinfer.sky.tracers import Tracer
 
 ELL = np.arange(40)
 SHAPE = np.where(ELL > 1, 1 / np.maximum(ELL * (ELL + 1), 1), 0)
@@ -127,6 +132,16 @@ def test_fast_parameters_cost_no_call_of_the_theory():
 
 
 @pytest.mark.slow
+def test_simulations_leave_the_estimators_rows_as_they_were():
+    plain = estimator(7)
+    noises = plain.simulate({}, rng=1, size=10)
+    each = [{name: stack[i] for name, stack in noises.items()} for i in range(10)]
+    simulated = qmlinfer.SimulatedEstimator(plain, each, use="bias")
+    assert first_compression(simulated, dusty()).directions is not None
+    assert plain.layout.directions is None
+    assert first_compression(simulated, dusty(delta_dust=Uniform(0.5, 1))).directions is None
+
+
 def test_many_maps_are_summed_with_no_loss():
     many = estimator(7, bands=4)
     model = dusty()
@@ -253,3 +268,30 @@ def test_calibration_and_reweighting_take_foregrounds(tmp_path):
     exact = qmlinfer.ExactLikelihood(joint, fit.compression)
     again = qmlinfer.reweight(chain, exact, model, samples=200)
     assert again.diagnostics["reweighting"]["efficiency"] > 0.9
+
+
+def test_an_unsettled_and_poor_fit_suggests_decorrelation():
+    maps = observed()
+    spoilt = qmlinfer.Estimator(maps | {"m2": maps["m2"].with_maps(maps["m2"].maps[::-1])}, lmax=9)
+    for data, suggested in (spoilt, True), (estimator(), False):
+        with pytest.warns(QMLWarning) as caught:
+            qmlinfer.fit(data, dusty(), max_rounds=1)
+        (message,) = (str(w.message) for w in caught if "fiducial did not" in str(w.message))
+        assert message.endswith("a prior on delta_dust.") == suggested
+
+
+def test_the_same_y_with_other_bandpasses_or_simulations_is_other_data(tmp_path):
+    first = first_compression(estimator(), dusty())
+    first.save(tmp_path / "first.h5")
+    assert digest_of(qmlinfer.load(tmp_path / "first.h5")) == digest_of(first)
+    moved = replace(first, tracers=first.tracers | {"m0": Tracer(qmlinfer.Bandpass(90))})
+    simulated = replace(first, covariance=2 * first.covariance, settings={"simulations": 900})
+    for other in moved, simulated:
+        assert digest_of(other) != digest_of(first)
+        assert qmlinfer.ChiSquared(other).identity() != qmlinfer.ChiSquared(first).identity()
+
+
+def test_a_map_with_a_frequency_but_no_name_is_said_to_be_taken_as_clean():
+    unnamed = qmlinfer.Estimator(observed(2)["m1"], lmax=9)
+    with pytest.warns(QMLWarning, match="the map of lone has a frequency but no name"):
+        skies_of(as_terms([estimator(), qmlinfer.Term(unnamed, name="lone")]), dusty())

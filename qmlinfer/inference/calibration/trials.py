@@ -12,6 +12,7 @@ from ..._types import Array, Progress, ProgressChoice, Spectra, StrPath
 from ...errors import ConvergenceError, InputError, warn
 from ...estimator.quadratic import Estimator
 from ...estimator.result import Compression
+from ...estimator.simulations import SimulatedEstimator
 from ...parallel import Executor
 from ...progress import quiet, reported
 from ...resources import require_memory
@@ -201,6 +202,11 @@ def _check(estimator: Estimator, kinds: list[str], fiducial: str, **counts: int)
     if not isinstance(estimator, Estimator):
         raise InputError(
             f"calibrate needs an Estimator, to simulate its maps, not a {type(estimator).__name__}."
+        )
+    if isinstance(estimator, SimulatedEstimator):
+        raise InputError(
+            "calibration draws its noise from the model, and so cannot test simulations. Give it "
+            "the plain Estimator."
         )
     if not kinds or set(kinds) - set(KINDS):
         raise InputError(f"likelihoods is {kinds}: choose one or more of {', '.join(KINDS)}.")

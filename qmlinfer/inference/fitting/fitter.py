@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array, Spectra
+from ...estimator.result import digest_of
 from ...parallel import Executor
 from ...sky.spectra import maps_of
-from ...storage import fingerprint
 from ..accuracy import Accuracy
 from ..joint import Joint, Part
 from ..likelihoods.base import ChiSquared
@@ -168,7 +168,7 @@ def held_data(terms: list[Term]) -> dict[str, Any]:
 
 def data_digest(terms: list[Term]) -> str:
     """Return what tells the terms' compressions from all others."""
-    return fingerprint(*(term.whole.y for term in terms if term.whole))
+    return digest_of(*(term.whole for term in terms if term.whole))
 
 
 def _score(part: Part, at: tuple[Any, Any], drift: float) -> Score:

@@ -43,8 +43,9 @@ class Likelihood(ABC):
         data = self.compression
         probes = [{name: cl * gain for name, cl in data.fiducial.items()} for gain in (1.03, 1.3)]
         values = [f"{float(self(probe)):.7g}" for probe in probes]
+        tracers = [tracer.describe() for tracer in data.tracers.values()]
         return {
-            "data": fingerprint(data.y, data.response, data.covariance, data.rows),
+            "data": fingerprint(data.y, data.response, data.covariance, data.rows, *tracers),
             "likelihood": fingerprint(type(self).__name__, values),
         }
 

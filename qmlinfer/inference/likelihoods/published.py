@@ -79,7 +79,7 @@ class Published:
         """Return digests of the data and of the likelihood, which change if they do."""
         data = self.dataset
         windows = [data.windows.data, data.windows.indices, data.windows.indptr, data.constant]
-        bands = {name: t.bandpass and vars(t.bandpass) for name, t in data.tracers.items()}
+        bands = {name: tracer.describe() for name, tracer in data.tracers.items()}
         return {
             "data": fingerprint(
                 data.values, data.used, data.covariance, data.spectra, windows, bands

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._types import ProgressChoice, StrPath
 from ...errors import InputError, warn
+from ...estimator.result import digest_of
 from ...parallel import Executor
 from ...progress import quiet, reported
-from ...storage import fingerprint
 from ..fitting.covariance import within_priors
 from ..fitting.fitter import data_digest
 from ..fitting.numerics import GOAL, feared_error
@@ -171,8 +171,8 @@ def _accurate_for(start: Fit, joint: Joint) -> bool:
     if start.accuracy is None or start.accuracy.error is None:
         return False
     if len(joint.terms) == 1 and (alone := joint.terms[0].chosen):
-        fitted = [start.identity["data"], start.compression and fingerprint(start.compression.y)]
-        return fingerprint(alone.y) in fitted
+        fitted = [start.identity["data"], start.compression and digest_of(start.compression)]
+        return digest_of(alone) in fitted
     digests = data_digest(joint.terms), selection_digest(joint.terms, joint.model)
     return digests == (start.identity["data"], start.identity["selection"])
 

@@ -26,7 +26,7 @@ class Table(NamedTuple):
         return "\n".join([*lines, *self.notes])
 
     def html(self) -> str:
-        """Return the same as HTML, with all its text escaped. A long table scrolls."""
+        """Return the table as HTML, with all its text escaped. A long table scrolls."""
         body = "".join(_row("td", row) for row in self.rows)
         table = f"<table><thead>{_row('th', self.header)}</thead><tbody>{body}</tbody></table>"
         notes = "".join(f"<div>{escape(note)}</div>" for note in self.notes)

@@ -24,7 +24,9 @@ class QMLWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `QMLWarning` that points at the caller's own line."""
     package = str(Path(__file__).parent)
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, QMLWarning, stacklevel=level)

@@ -6,7 +6,7 @@ So those are done in panels, with gemm.
 """
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, lapack, solve_triangular
 
 from ._types import Array
 
@@ -55,6 +55,26 @@ def lower_factor(matrix: Array) -> Array:
     if failed:
         raise np.linalg.LinAlgError(f"the matrix is not positive definite from row {failed - 1}.")
     return factor
+
+
+def inverse_factor(covariance: Array, *, asymmetry: float, least_pivot: float) -> Array | None:
+    """Return L^-1 for a covariance L L^T, or None if it is not symmetric and positive definite.
+
+    The two limits say what is put down to rounding, in the matrix of correlations.
+    """
+    if np.any(np.diag(covariance) <= 0):
+        return None
+    sigma = np.sqrt(np.diag(covariance))
+    correlation = covariance / sigma / sigma[:, None]
+    if np.abs(correlation - correlation.T).max() > asymmetry:
+        return None
+    try:
+        factor = lower_factor((correlation + correlation.T) / 2)
+    except np.linalg.LinAlgError:
+        return None
+    if np.diag(factor).min() < least_pivot:
+        return None
+    return solve_triangular(factor, np.diag(1 / sigma), lower=True)
 
 
 def symmetrize(matrix: Array) -> Array:

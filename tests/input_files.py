@@ -5,7 +5,7 @@ import numpy as np
 import yaml
 
 from qmlinfer.config import load_config
-from qmlinfer.config.observations import load_observations
+from qmlinfer.config.observations import read_experiment
 
 NSIDE = 8
 NPIX = 12 * NSIDE**2
@@ -79,7 +79,7 @@ def config_file(folder, **sections):
 def inputs(folder, data, spectra=None, **sections):
     """Return what a config with this `data` describes."""
     sections.setdefault("estimator", {"lmax": 16})
-    return load_observations(load_config(config_file(folder, data=data, **sections)), spectra)
+    return read_experiment(load_config(config_file(folder, data=data, **sections))).inputs(spectra)
 
 
 def extension(name=None, unit="uK", cards=None, **columns):

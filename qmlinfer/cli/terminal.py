@@ -13,7 +13,10 @@ from ..errors import ConvergenceError, InputError, QMLWarning, WorkerError
 from ..parallel.launcher import is_follower
 from ..progress import WIPE, Bars, Log, Terminal, reporting
 
-FAILED, MISTAKE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+FAILED = 1
+MISTAKE = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
 
 
 class Following(Exception):

@@ -88,7 +88,7 @@ def _blanks(node: Any, place: str) -> Iterator[str]:
 
 
 def _name_mistakes(section: Any, entries: dict[str, Any], reported: list[str]) -> list[str]:
-    """Return what the theory would go on to refuse, so that one round of edits mends all.
+    """Return the names that the theory refuses, to be listed with the other mistakes.
 
     A sound config meets these checks only when its model is built, as they are slow to import.
     """

@@ -52,7 +52,7 @@ class Covariance:
         return np.where(same, self.blocks()[field[:, None], field, pixel], 0)
 
     def scaled(self, factors: Array) -> "Covariance":
-        """Return noise that is not dense with each field's rms times its factor."""
+        """Return the noise, which must not be dense, with each field's rms times its factor."""
         squares = np.outer(factors, factors) if self.values.ndim == 3 else factors**2
         return replace(self, values=self.values * squares[..., None])
 
@@ -165,7 +165,8 @@ def _part(
             )
         return Covariance(mask, np.zeros(mask.shape))
 
-    kind, value = noise.kind, getattr(noise, noise.kind)
+    kind = noise.kind
+    value = getattr(noise, noise.kind)
     if not isinstance(value, str):
         variances = _from_levels(noise, fields, sky, band)
         return Covariance(mask & np.isfinite(variances), variances)

@@ -73,12 +73,6 @@ class Experiment:
     hashes: dict[str, str]
 
     @property
-    def tracers(self) -> dict[str, Tracer]:
-        """The bandpass and beam errors of each named map, as a model of foregrounds needs them."""
-        pairs = zip(self.config.names, self.readings, strict=False)
-        return {name: reading.observation.tracer for name, reading in pairs}
-
-    @property
     def as_read(self) -> Inputs:
         """The channels before any is simulated, downgraded or combined."""
         return Inputs([reading.observation for reading in self.readings], self.config.names)
@@ -100,7 +94,10 @@ class Experiment:
         return Inputs(channels[:1] if is_combined else channels, self.config.names)
 
     def inputs(self, spectra: Spectra | None = None) -> Inputs:
-        """Simulate, downgrade and combine the channels, as the config asks."""
+        """Simulate, downgrade and combine the channels, as the config asks.
+
+        A simulated sky has these `spectra`: by default, the theory's at `simulate.params`.
+        """
         config = self.config
         frame = next(filter(None, (reading.frame for reading in self.readings)), None)
         self.outline  # noqa: B018 (it refuses a downgrade that cannot fit, before any theory)
@@ -145,14 +142,6 @@ class Experiment:
             note(f"{prefix}downgraded", f"Nside {obs.nside}", beam)
         note(f"{prefix}observed pixels", *_pixel_facts(obs))
         return obs
-
-
-def load_observations(config: Config, spectra: Spectra | None = None) -> Inputs:
-    """Read or simulate every channel of a config.
-
-    A simulated sky has these `spectra`: by default, the theory's at `simulate.params`.
-    """
-    return read_experiment(config).inputs(spectra)
 
 
 def read_experiment(config: Config) -> Experiment:

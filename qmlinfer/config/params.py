@@ -97,7 +97,8 @@ class Distribution(Section):
         """The range. As in SciPy, a uniform's `loc` and `scale` are its start and its width."""
         if self.dist == "uniform" and self.loc is not None and self.scale is not None:
             return self.loc, self.loc + self.scale
-        low, high = self.min, self.max
+        low = self.min
+        high = self.max
         return -float("inf") if low is None else low, float("inf") if high is None else high
 
     @property

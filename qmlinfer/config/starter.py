@@ -12,7 +12,6 @@ from ..io.public import PREFIX
 from .loading import MARK
 from .survey import NOISE_KINDS, Survey, survey
 
-
 _PATCH = 0.4  # the share of the sky under which the lowest multipoles are not measured
 _MOST_BANDS = 30
 _PARAMS = {

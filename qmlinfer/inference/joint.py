@@ -21,10 +21,9 @@ from .model import Model
 from .terms import Term, as_terms, refuse_double_counting
 
 
-
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A term with its `likelihood`, its maps' `sky` if it has maps, and that one's parameters."""
+    """A term, its `likelihood`, the `sky` model of any maps, and the `names` that this takes."""
 
     term: Term
     likelihood: Any
@@ -49,7 +48,7 @@ class Part:
         return self.likelihood.residuals(*self._arguments(cmb, params))
 
     def near(self, cmb: Spectra, params: Params) -> "Part":
-        """Return the part, quicker if possible, for points like these."""
+        """Return a part that is quicker, if possible, at points like these."""
         if not hasattr(self.likelihood, "near"):
             return self
         # The quick chi-squared of a map with no name holds only for blends of the spectra.
@@ -108,7 +107,7 @@ class Joint:
         return np.where(np.isfinite(values), values, -np.inf)
 
     def near(self, points: Array, prediction: Prediction) -> "Joint":
-        """Return the same, quicker if possible, for a sampler that stays among these points."""
+        """Return a sum that is quicker, if possible, for a sampler that stays near `points`."""
         cmb, params = self._accepted(points, prediction)
         quick = copy.copy(self)
         quick.parts = [part.near(cmb, params) for part in self.parts]
@@ -116,7 +115,7 @@ class Joint:
 
     @property
     def label(self) -> str:
-        """The classes of the likelihoods."""
+        """The names of the likelihoods' classes, as in "ChiSquared + Published"."""
         classes = (getattr(part.likelihood, "whole", part.likelihood) for part in self.parts)
         return " + ".join(type(each).__name__ for each in classes)
 

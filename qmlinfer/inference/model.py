@@ -144,7 +144,7 @@ class Model:
         return np.broadcast_to(self.theory.allows(self._batch(points)), len(points))
 
     def for_theory(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """Return those of some parameters that are the theory's."""
+        """Return `params` without the foreground, instrument and nuisance parameters."""
         return {name: value for name, value in params.items() if name not in self._withheld}
 
     def theory_params(self, point: Array) -> dict[str, float]:

@@ -123,7 +123,8 @@ def _beam_columns(source: Columns, ell: int | None) -> list[int]:
 
 
 def _check_values(beam: Array, source: Columns) -> None:
-    peak, low = beam[:, 2:].max(), beam.min()
+    peak = beam[:, 2:].max()
+    low = beam.min()
     if not 0 < peak < 5 or low < -0.2:
         raise InputError(
             f"{source.path} does not look like a beam: from l = 2 its values run from {low:.4g} "

@@ -213,7 +213,8 @@ def _read_raw(path: Path, sizes: dict[int, str], dtype: str | None) -> tuple[Arr
     """Read bare numbers, or Fortran records: the size gives the layout, the diagonal the type."""
     if is_gzipped(path):
         raise InputError(f"{path} is gzipped raw binary. Unpack it first.")
-    size, readings = path.stat().st_size, []
+    size = path.stat().st_size
+    readings = []
     for code in [dtype] if dtype else ["<f8", ">f8", "<f4", ">f4"]:
         width = np.dtype(code).itemsize
         for side in sizes:

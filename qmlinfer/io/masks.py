@@ -147,7 +147,8 @@ def _candidates(data: Columns, field: str, choice: Choice | None) -> list[int]:
 
 def _binary(weights: Array, threshold: float | None, invert: bool, name: str) -> tuple[Array, str]:
     seen = np.isfinite(weights)
-    low, high = weights.min(where=seen, initial=0), weights.max(where=seen, initial=0)
+    low = weights.min(where=seen, initial=0)
+    high = weights.max(where=seen, initial=0)
     between = int(np.count_nonzero((weights > 1e-6) & (np.abs(weights - 1) > 1e-6)))
     if threshold is None:
         if high == 255 and np.isin(weights[seen], (0, 255)).all():
@@ -186,7 +187,8 @@ def _inverted(name: str, evidence: str) -> InputError:
 def _onto(mask: Array, pixels: Pixels, like: SkyMap, name: str) -> tuple[Array, str]:
     nside = pixels.nside
     own, target = common_frame(pixels.frame, like, name)
-    turn, steps = None, []
+    turn = None
+    steps = []
     if own != target:
         turn = rotation(target, own)
         steps.append(f"rotated from the {own} to the {target} frame")

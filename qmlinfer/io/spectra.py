@@ -234,9 +234,11 @@ def _looks_like_the_cmb(tt: Array) -> str | None:
     if len(values) < 7:
         return None
     ell = np.arange(2, 2 + len(values))
-    low, high = ell < ell[-1] ** 0.6, ell > ell[-1] / 2
+    low = ell < ell[-1] ** 0.6
+    high = ell > ell[-1] / 2
     for quantity, dl in (("D_l", values), ("C_l", values * dl_factor(ell))):
-        start, end = dl[low].mean(), dl[high].mean()
+        start = dl[low].mean()
+        end = dl[high].mean()
         if min(start, end) > 100 and max(start, end) < 1e4 and 0.4 < end / start < 3:
             return quantity
     return None

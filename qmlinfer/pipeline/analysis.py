@@ -23,7 +23,7 @@ from .stages import read, save_round, stage
 
 
 def analyse(job: Job) -> Results:
-    """Do it all."""
+    """Compress, fit, sample and report."""
     best, compression, points, parts = fit_and_present(job)
     chain = sample(job, best, compression)
     results = Results(compression, points, best, chain)
@@ -34,7 +34,7 @@ def analyse(job: Job) -> Results:
 def fit_and_present(
     job: Job,
 ) -> tuple[Fit, Compression | None, BandPowers | None, components.Separation]:
-    """Fit, and return with that what the config's own maps show at the last fiducial."""
+    """Return the fit, and its last compression, band powers and separated components."""
     if not job.config.uses_maps:
         return fit(job, None), None, None, components.Separation()
     best = fit(job, compress(job))

@@ -20,7 +20,7 @@ from ..inference.fitting.fiducials import physical
 from ..inference.fitting.result import Fit
 from ..inference.model import Model
 from ..sky.observation import Observation
-from ..sky.spectra import SPECTRA
+from ..sky.spectra import plain_spectra
 
 
 class Separation(NamedTuple):
@@ -61,7 +61,7 @@ def seen_by(compression: Compression, model: Model, best: Fit) -> Fit:
     """Return the fit with the spectra of these maps, which need not be its first likelihood's."""
     if not model.sky_names:
         return best
-    cmb = _cmb(best)
+    cmb = plain_spectra(best.spectra)
     return replace(best, spectra=cmb | model.seen(cmb, best.best_fit, compression))
 
 
@@ -86,11 +86,8 @@ def components_of(compression: Compression, model: Model, best: Fit) -> dict[str
     sky = model.sky(compression)
     if not sky.foregrounds:
         return None
-    return sky.components(_cmb(best), model.reference | best.best_fit, compression.lmax_signal)
-
-
-def _cmb(best: Fit) -> dict[str, Array]:
-    return {name: cl for name, cl in best.spectra.items() if name in SPECTRA}
+    cmb = plain_spectra(best.spectra)
+    return sky.components(cmb, model.reference | best.best_fit, compression.lmax_signal)
 
 
 @contextmanager

@@ -48,7 +48,7 @@ class Job:
 
     @property
     def means(self) -> dict[str, Any]:
-        """The arguments that every long, random calculation takes."""
+        """The `seed`, `executor` and `progress` that every long, random calculation takes."""
         return {"seed": self.config.seed, "executor": self.executor, "progress": self.progress}
 
     @cached_property
@@ -162,7 +162,7 @@ class Job:
         return as_terms([terms[number] for number in sorted(terms)])
 
     def terms_to_fit(self, compression: Compression | None = None) -> list[Term]:
-        """Return the same, but a lone likelihood as its chi-squared, whose fit serves any kind."""
+        """Return the `terms`, but a lone one as its chi-squared, whose fit serves any kind."""
         if entry := self.config.lone_likelihood:
             return [Term(compression or self.estimator, **entry.selection)]
         return self.terms(compression)

@@ -120,7 +120,8 @@ def redraw(
     from .. import plots
 
     runs = [find_root(source) for source in sources]
-    run, target = runs[0], runs[0] if output is None else Outputs(output)
+    run = runs[0]
+    target = runs[0] if output is None else Outputs(output)
     if target.root != run.root and target.has(".run.json") and not force:
         raise InputError(f"{target.root} is another run. Choose another root, or use --force.")
     if len(runs) > 1:

@@ -8,13 +8,15 @@ from .canvas import COLOURS, PAGE, Figure, math, new_figure, style
 
 _NAMES = {"chi2": r"$\chi^2$", "hamimeche_lewis": "Hamimeche-Lewis", "exact": "Exact"}
 _LINES = ("-", "--", ":")
-_ACROSS, _REACH = 3, 4.0
+_ACROSS = 3
+_REACH = 4.0
 
 
 @style()
 def coverage(result: Calibration) -> Figure:
     """Draw, for each parameter, the skies' errors in units of their sigma, and the coverage."""
-    columns, rows = min(len(result.truth), _ACROSS), -(-len(result.truth) // _ACROSS)
+    columns = min(len(result.truth), _ACROSS)
+    rows = -(-len(result.truth) // _ACROSS)
     figure = new_figure(PAGE * (columns + 1) / (_ACROSS + 1), 3.9 * rows + 0.4)
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[1.3, 1] * rows)
     for index, (name, truth) in enumerate(result.truth.items()):
@@ -32,7 +34,8 @@ def coverage(result: Calibration) -> Figure:
 
 
 def _draw_pulls(axes: Axes, result: Calibration, index: int, truth: float) -> None:
-    edges, x = np.linspace(-_REACH, _REACH, 21), np.linspace(-_REACH, _REACH, 200)
+    edges = np.linspace(-_REACH, _REACH, 21)
+    x = np.linspace(-_REACH, _REACH, 200)
     height = result.skies * (edges[1] - edges[0]) / np.sqrt(2 * np.pi)
     axes.fill_between(x, height * np.exp(-(x**2) / 2), color="0.88", lw=0, label="Unit Gaussian")
     for i, (likelihood, found) in enumerate(result.estimates.items()):

@@ -16,8 +16,8 @@ from .._types import StrPath
 from ..errors import InputError
 from ..storage import atomic_path
 
-#: Widths in inches of a journal's column and page.
-COLUMN, PAGE = 3.5, 7.2
+#: The width in inches of a journal's page.
+PAGE = 7.2
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 

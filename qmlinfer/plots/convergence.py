@@ -43,9 +43,12 @@ def traces(chain: Chain) -> Figure:
     axes = figure.subplots(len(series), sharex=True)
     for i, ensemble in enumerate(np.unique(chain.ensemble)):
         rows = np.flatnonzero((chain.ensemble == ensemble) & (chain.weights > 0))
-        count, weights = min(_STRETCHES, len(rows)), chain.weights[rows]
-        stretch, colour = np.arange(len(rows)) * count // len(rows), COLOURS[i % len(COLOURS)]
-        place, total = (np.arange(count) + 0.5) / count, np.bincount(stretch, weights)
+        count = min(_STRETCHES, len(rows))
+        weights = chain.weights[rows]
+        stretch = np.arange(len(rows)) * count // len(rows)
+        colour = COLOURS[i % len(COLOURS)]
+        place = (np.arange(count) + 0.5) / count
+        total = np.bincount(stretch, weights)
         for ax, values in zip(axes, series.values(), strict=True):
             mean = np.bincount(stretch, weights * values[rows]) / total
             rms = np.sqrt(

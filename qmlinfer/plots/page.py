@@ -31,7 +31,8 @@ class Page:
     """A document that is written from top to bottom."""
 
     def __init__(self, title: str, subtitle: str) -> None:
-        self._title, self._subtitle = escape(title), escape(subtitle)
+        self._title = escape(title)
+        self._subtitle = escape(subtitle)
         self._links: list[str] = []
         self._body: list[str] = []
 

@@ -38,7 +38,8 @@ def spectrum(
         return pairs(data, spectra, label=label)
     points = plotted_points(data)
     if spectra is None and isinstance(data, Compression):
-        spectra, label = data.fiducial, label or "Fiducial"
+        spectra = data.fiducial
+        label = label or "Fiducial"
     ratios = [1.0] if spectra is None else [3.2, 1.0]
     figure, cells = _grid(len(points.spectra), single=4.4, each=2.7)
     for name, cell in zip(points.spectra, cells, strict=True):
@@ -58,7 +59,9 @@ def spectrum(
 def _draw_points(ax: Axes, points: BandPowers, name: str) -> None:
     """Draw one spectrum's points, over any theory that is already there."""
     own = points.spectrum == name
-    values, interval, errors = points.values[own], points.interval[:, own], points.errors[own]
+    values = points.values[own]
+    interval = points.interval[:, own]
+    errors = points.errors[own]
     theory = np.concatenate([[0.0], *(np.asarray(line.get_ydata()) for line in ax.lines)])
     # Errors explode beyond the beam. Those points are drawn faint, and do not set the scale.
     signal = np.abs(np.r_[theory, values[np.abs(values) > 4 * errors]]).max()
@@ -119,7 +122,8 @@ def windows(data: Compression | BandPowers, *, count: int = 6) -> Figure:
     figure, cells = _grid(len(names), single=2.8, each=1.9)
     ell = np.arange(2, points.windows.shape[1])
     for name, cell in zip(names, cells, strict=True):
-        ax, own = figure.add_subplot(cell), np.flatnonzero(points.spectrum == name)
+        ax = figure.add_subplot(cell)
+        own = np.flatnonzero(points.spectrum == name)
         targets = np.linspace(points.ell[own].min(), points.ell[own].max(), 2 * count + 1)[1::2]
         for i in own[np.unique(np.abs(points.ell[own] - targets[:, None]).argmin(axis=1))]:
             (line,) = ax.step(ell, points.windows[i, 2:], where="mid", linewidth=0.9)
@@ -135,11 +139,14 @@ def windows(data: Compression | BandPowers, *, count: int = 6) -> Figure:
 def correlations(data: Compression | BandPowers) -> Figure:
     """Draw the correlation matrix of band powers, or of a compression's own y."""
     if isinstance(data, BandPowers):
-        matrix, names, ell = data.correlation, data.spectrum, np.round(data.ell).astype(int)
+        matrix = data.correlation
+        names = data.spectrum
+        ell = np.round(data.ell).astype(int)
     else:
         sigma = np.sqrt(np.diag(data.covariance))
         sigma = np.where(sigma > 0, sigma, np.inf)
-        matrix, ell = data.covariance / sigma[:, None] / sigma, data.ell
+        matrix = data.covariance / sigma[:, None] / sigma
+        ell = data.ell
         names = np.array([name for name, _ in data.rows])
     matrix = np.ma.masked_array(matrix, np.eye(len(matrix), dtype=bool))
     reach = max(np.abs(matrix.filled(0)).max(), 0.05)
@@ -157,7 +164,8 @@ def correlations(data: Compression | BandPowers) -> Figure:
         labels = ell[ticks].astype(str)
         ax.set(xlabel=MULTIPOLE, ylabel=MULTIPOLE)
     else:
-        ticks, labels = (starts + np.r_[starts[1:], len(names)] - 1) / 2, names[starts]
+        ticks = (starts + np.r_[starts[1:], len(names)] - 1) / 2
+        labels = names[starts]
         for start in starts[1:]:
             ax.axhline(start - 0.5, color="0.5", linewidth=0.4)
             ax.axvline(start - 0.5, color="0.5", linewidth=0.4)
@@ -183,7 +191,8 @@ def _grid(count: int, *, single: float, each: float) -> tuple[Figure, list[Subpl
 
 
 def _multipole_axis(ax: Axes, points: BandPowers) -> None:
-    low, high = points.bands.min(), points.bands.max()
+    low = points.bands.min()
+    high = points.bands.max()
     margin = 1 + 0.01 * (high - low)
     ax.set(xlim=(low - margin, high + margin), xlabel=MULTIPOLE)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

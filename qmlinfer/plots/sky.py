@@ -174,7 +174,8 @@ def _mollweide(points: int) -> tuple[Array, Array]:
     """Return the direction of each point of the picture, and whether it is on the sky."""
     x, y = np.meshgrid(_centres(points), _centres(points // 2))
     angle = np.arcsin(y)
-    z, phi = (2 * angle + np.sin(2 * angle)) / np.pi, -np.pi * x / np.cos(angle)
+    z = (2 * angle + np.sin(2 * angle)) / np.pi
+    phi = -np.pi * x / np.cos(angle)
     ring = np.sqrt(1 - z**2)
     return np.stack([ring * np.cos(phi), ring * np.sin(phi), z], axis=-1), x**2 + y**2 < 1
 

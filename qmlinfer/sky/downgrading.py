@@ -55,7 +55,8 @@ def downgrade(
     fwhm_arcmin = as_number(fwhm_arcmin, "fwhm_arcmin", "arcmin")
     if threshold is not None and not 0 < threshold <= 1:
         raise InputError(f"the mask threshold must be above 0 and at most 1, not {threshold}.")
-    lmax, coarse = 3 * nside - 1, Sphere.from_nside(nside)
+    lmax = 3 * nside - 1
+    coarse = Sphere.from_nside(nside)
     beam = np.array([gaussian_beam(fwhm_arcmin, lmax, p) for p in (False, True)])
     rows = [int(field != "T") for field in obs.fields]
     window = np.array([beam[p] * pixel_window(nside, lmax, bool(p)) for p in rows])
@@ -107,8 +108,10 @@ def _check_leak(
 ) -> None:
     """Warn if the fill would bias B, by trying it on pure E with the map's own spectrum."""
     assert fine.nside is not None
-    mask, area = fine.mask[-2:], 4 * np.pi / fine.sphere.npix
-    lmax, top = lmax_of(smoothing), max(min(2 * fine.nside, 1500), lmax_of(smoothing))
+    mask = fine.mask[-2:]
+    area = 4 * np.pi / fine.sphere.npix
+    lmax = lmax_of(smoothing)
+    top = max(min(2 * fine.nside, 1500), lmax_of(smoothing))
     e_power = sum_over_m((area * fine.sphere.adjoint(fine.maps[-2:], top)[0]) ** 2)
     noise_power = area * fine.covariance.diagonal()[-2:].mean()
     cl = np.maximum(e_power / (2 * np.arange(top + 1) + 1) - noise_power, 0) / mask.mean()
@@ -174,7 +177,8 @@ def _roughness(fields: str, lmax: int) -> Array:
 
 def _filled_alm(sphere: Sphere, mask: Array, fields: str, maps: Array, lmax: int) -> Array:
     """Return the harmonics of `maps` with the mask filled: (1 + D) (Y^T M Y + D)^-1 Y^T M x."""
-    weight, penalty = mask * (4 * np.pi / sphere.npix), _roughness(fields, lmax)
+    weight = mask * (4 * np.pi / sphere.npix)
+    penalty = _roughness(fields, lmax)
 
     def normal(alm: Array) -> Array:
         alm = alm.reshape(penalty.shape)
@@ -193,7 +197,8 @@ def _smoothed_noise(obs: Observation, coarse: Sphere, mask: Array, smoothing: Ar
     """Return the covariance that the noise of `obs` has after filling and smoothing."""
     size = smoothing.size
     assert coarse.nside is not None
-    lmax, area = 3 * coarse.nside - 1, 4 * np.pi / obs.sphere.npix
+    lmax = 3 * coarse.nside - 1
+    area = 4 * np.pi / obs.sphere.npix
     penalty = _roughness(obs.fields, lmax).T.ravel()
     normal = gram_matrix(obs.sphere, BlockMatrix.from_diagonal(obs.mask, np.array(area)), lmax)
     normal[np.diag_indices(size)] += penalty

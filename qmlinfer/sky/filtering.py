@@ -57,7 +57,7 @@ class Filtering:
         return cls(matrix, mask, drawn, raw)
 
     def crop(self, keep: Array) -> "Filtering":
-        """Return it for maps of only these pixels, which must hold all observed and drawn ones."""
+        """Return the filter on these pixels alone: all that are observed or drawn on."""
         noise = None if self.noise is None else self.noise.crop(keep)
         return Filtering(self.matrix, self.mask[:, keep], self.drawn[:, keep], noise)
 

@@ -66,7 +66,7 @@ class RingGram:
 
 
 class DenseGram:
-    """A that is held whole."""
+    """The matrix A, held whole in memory."""
 
     def __init__(self, matrix: Array, fields: int) -> None:
         self._matrix = matrix.reshape((len(matrix) // fields, fields) * 2)

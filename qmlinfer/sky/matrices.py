@@ -52,7 +52,7 @@ class BlockMatrix:
         return len(self.entries) == len(self.mask)
 
     def crop(self, keep: Array) -> "BlockMatrix":
-        """Return it for maps of only these pixels, which must hold all that are observed."""
+        """Return the matrix on these pixels alone, which must include all observed ones."""
         return BlockMatrix(self.mask[:, keep], {pair: v[keep] for pair, v in self.entries.items()})
 
     def diagonal(self) -> Array:

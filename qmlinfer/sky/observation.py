@@ -209,7 +209,7 @@ class Observation:
         return np.where(self.mask, values, 0.0).reshape(-1, *shape)
 
     def per_pixel(self, values: Any, name: str) -> Any:
-        """Return an array that broadcasts against the maps as given as one that does as held."""
+        """Convert an array from the shape in which the maps were given to that held here."""
         return values if self.car is None else self.car.spread(values, name)
 
     def _flat(self, values: Any, name: str) -> Any:

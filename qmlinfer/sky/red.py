@@ -32,7 +32,7 @@ class RedMatrix:
 
     @property
     def gain(self) -> Array:
-        """G, as maps."""
+        """The diagonal of G, as maps."""
         return np.sqrt(self.white.diagonal() * self.sphere.area)
 
     def apply(self, maps: Array) -> Array:

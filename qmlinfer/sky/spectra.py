@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement, product
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -103,6 +104,11 @@ def kind_of(name: str) -> str:
 def maps_of(name: str) -> list[str]:
     """Return the two maps of "BB:a:b"; none for a plain "BB"."""
     return name.split(":")[1:]
+
+
+def plain_spectra(spectra: Spectra) -> dict[str, Any]:
+    """Return the spectra that name no maps. In a fit, those are the CMB's."""
+    return {name: cl for name, cl in spectra.items() if name in SPECTRA}
 
 
 def is_spectrum(name: object) -> bool:

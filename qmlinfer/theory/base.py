@@ -127,7 +127,7 @@ class Function(Theory):
         return min(self._timings) if len(self._timings) == 3 else 0.0
 
     def check(self, names: Collection[str]) -> None:
-        """Any name may be the function's."""
+        """Accept every name, since a function does not declare its parameters."""
 
     def compute(self, params: Mapping[str, Any], lmax: int) -> dict[str, Any]:
         start = time.perf_counter()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from qmlinfer import load, load_fit, read_map
 from qmlinfer.config import load_config
 from qmlinfer.config.models import build_model
-from qmlinfer.config.observations import load_observations
+from qmlinfer.config.observations import read_experiment
 from qmlinfer.estimator.nulls.scores import needs_maps
 from qmlinfer.pipeline.job import open_job
 
@@ -49,7 +49,7 @@ def test_a_fit_finds_the_truth_and_the_cmb(tmp_path, frequencies):
     assert "f094" in (tmp_path / "out.nulls.txt").read_text()
 
     # Two of the maps, with the foreground taken out by hand.
-    maps = load_observations(load_config(config)).maps
+    maps = read_experiment(load_config(config)).inputs().maps
     u = np.array([94, 23]) / 56.78
     sed = u**-3.1 * np.expm1(u) ** 2 / (u**2 * np.exp(u))
     share = sed[0] / sed[1]

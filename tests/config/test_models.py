@@ -17,7 +17,7 @@ from qmlinfer import (
 )
 from qmlinfer.config import load_config
 from qmlinfer.config.models import build_model, fiducial_spectra, simulated_spectra
-from qmlinfer.config.observations import load_observations
+from qmlinfer.config.observations import read_experiment
 from qmlinfer.io.record import recording
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -81,7 +81,9 @@ def test_shipped_configs_have_free_parameters(path):
 
 def test_cobe_gives_the_independent_answers(data_dir):
     config = load_config(CONFIGS / "cobe.yaml")
-    estimator = Estimator(load_observations(config).observation, **config.estimator.options())
+    estimator = Estimator(
+        read_experiment(config).inputs().observation, **config.estimator.options()
+    )
     result = estimator.compress(fiducial_spectra(config))
     assert_allclose(result.y[[0, 8, 28]], [3.261153e-04, 7.581339e-02, -3.844016e-03], rtol=1e-4)
     best = fit(estimator, build_model(config))
@@ -91,7 +93,7 @@ def test_cobe_gives_the_independent_answers(data_dir):
 
 def test_planck_follows_its_published_spectrum(data_dir):
     config = load_config(CONFIGS / "planck.yaml")
-    obs = load_observations(config).observation
+    obs = read_experiment(config).inputs().observation
     result = compress(obs, fiducial_spectra(config), **config.estimator.options())
     points = band_powers(result, "deconvolved", quantity="C")
     published = read_spectra("public:planck/COM_PowerSpect_CMB-TT-full_R3.01.txt")["TT"]

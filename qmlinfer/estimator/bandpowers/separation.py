@@ -136,7 +136,7 @@ def _chosen(compression: Compression, measured: Array, spectra: Iterable[str] | 
 
 
 def _independent_maps(compression: Compression) -> list[str]:
-    """Return the maps, or as many unlike ones as there are sums: the rest follow from those."""
+    """Return the maps to show: all or, if the rows are k sums, the k least alike."""
     maps = compression.sky_fields.maps
     if compression.directions is None:
         return list(maps)

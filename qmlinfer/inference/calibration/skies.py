@@ -47,7 +47,7 @@ class Skies:
         return self.estimator.compress_many(self.spectra, self.maps(indices))
 
     def y_at_truth(self, indices: range) -> Array:
-        """Return their y alone, shape (skies, rows)."""
+        """Return only the skies' y, shape (skies, rows)."""
         with _quiet():
             return np.array([each.y for each in self.at_truth(indices)])
 

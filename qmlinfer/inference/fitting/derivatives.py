@@ -174,7 +174,7 @@ class Derivatives:
     def _outgrow_noise(
         self, point: Array, objective: Objective, found: dict[int, Difference]
     ) -> list[int]:
-        """Better the differences `found` until noise matters in none; return any where it does."""
+        """Lengthen the steps in `found` to beat the theory's noise; return those still noisy."""
         model = self.model
         low, high = model.bounds
         longest = np.minimum(model.widths, (high - low) / 5)

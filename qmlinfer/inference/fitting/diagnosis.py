@@ -5,6 +5,7 @@ from scipy.special import chdtrc
 
 from ..._types import Array, Spectra
 from ...estimator.result import Compression, whitening_matrix
+from ...sky.spectra import plain_spectra
 from ...theory.microwave.names import parameters_of
 from ..model import Model
 from .covariance import prior_terms
@@ -26,8 +27,7 @@ def poor_fits(result: Fit, model: Model) -> list[str]:
         if verdict := _verdict(score.chi2, dof):
             where = "" if alone else f" for {score.name}"
             if term.chosen and term.chosen.tracers:
-                cmb = {name: cl for name, cl in result.spectra.items() if ":" not in name}
-                seen = model.seen(cmb, result.best_fit, term.chosen)
+                seen = model.seen(plain_spectra(result.spectra), result.best_fit, term.chosen)
                 verdict += f" {_worst_spectra(term.chosen, seen)}"
             messages.append(f"the fit is poor{where}: {verdict} {cure}")
     if not messages and (verdict := _verdict(result.chi2, result.dof)):

@@ -12,7 +12,7 @@ from ...errors import QMLWarning
 from ...estimator.quadratic import Estimator
 from ...estimator.result import Compression
 from ...sky import spectra as named
-from ...sky.spectra import SPECTRA, Fields, maps_of, spectrum_basis, stack_spectra
+from ...sky.spectra import SPECTRA, Fields, maps_of, plain_spectra, spectrum_basis, stack_spectra
 from ..model import Model
 from ..terms import Term
 from .result import Fit
@@ -55,7 +55,7 @@ def first_compression(
 def compress_along(
     estimator: Estimator, fiducial: Spectra, directions: Array | None
 ) -> Compression:
-    """Compress along some directions, and leave the estimator with its own."""
+    """Compress to the sums of maps along `directions`, and restore the estimator's own rows."""
     if directions is None:
         return estimator.compress(fiducial)
     layout = estimator.layout
@@ -68,7 +68,7 @@ def compress_along(
 def directions_for(
     estimator: Estimator, model: Model, params: Mapping[str, float] | None, terms: Sequence[Term]
 ) -> Array | None:
-    """Return the few sums of many maps that hold all that they say of the model, if there are."""
+    """Return a few sums of many maps that lose nothing on the model, or None to keep all."""
     layout = estimator.layout
     if layout.maps <= FEW_MAPS or layout.crossed or layout.directions is not None:
         return None
@@ -80,7 +80,7 @@ def directions_for(
 
 
 def sums_of(maps: Any, model: Model, params: Mapping[str, float] | None) -> Array | None:
-    """Return the directions that span the sky of some `maps` and its changes, if a few do."""
+    """Return the components' spectra in frequency and their slopes: see `SkyModel.directions`."""
     values = model.reference | dict(params or {})
     own = {name: values[name] for name in model.sky_names}
     return model.sky(maps).directions(own, model.fast)
@@ -91,7 +91,7 @@ def next_fiducial(result: Fit, model: Model, last: Compression) -> dict[str, Arr
     points = np.array([list(one.best_fit.values()) for one in result.rounds])
     share = relaxation(points / list(result.sigma.values()))
     lmax = last.lmax_signal
-    cmb = {name: cl for name, cl in result.spectra.items() if name in SPECTRA}
+    cmb = plain_spectra(result.spectra)
     best = physical(model.seen(cmb, result.best_fit, last), lmax)
     names = last.spectra if last.tracers else SPECTRA
     old = stack_spectra(last.fiducial, names, lmax)

@@ -123,7 +123,7 @@ class Fit(Tabular):
 
     @property
     def chi2(self) -> float:
-        """That of the data alone, without the priors."""
+        """The chi-squared of the data alone, without the priors."""
         return self.rounds[-1].chi2
 
     @property

@@ -157,7 +157,7 @@ def fit(
 
 
 def selection_digest(terms: list[Term], model: Model) -> str:
-    """Return a digest of the terms, but for the values in their compressions."""
+    """Return a digest of which likelihoods and rows are fitted. `data_digest` covers the y."""
     if len(terms) == 1 and (terms[0].estimator or terms[0].form == "chi2"):
         return fingerprint(_listed(terms[0].selection))
     lmax = max(term.reach for term in terms)

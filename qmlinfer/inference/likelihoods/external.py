@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._types import Array, Spectra
 from ...errors import InputError
+from ...linalg import inverse_factor
 from ...sky.arrays import as_floats, as_number
 from ...storage import fingerprint
 from ...theory.base import require_known
@@ -37,7 +38,13 @@ class GaussianPrior:
                 f"the prior on {', '.join(mean)} needs a finite mean, and a finite covariance of "
                 f"shape {(self.dof, self.dof)}. This one has shape {self.covariance.shape}."
             )
-        self._whitener = _whitener(self.covariance, ", ".join(mean))
+        whitener = inverse_factor(self.covariance, asymmetry=1e-6, least_pivot=1e-6)
+        if whitener is None:
+            raise InputError(
+                f"the covariance of the prior on {', '.join(mean)} is not symmetric and positive "
+                "definite. Give variances on its diagonal, and correlations between -1 and 1."
+            )
+        self._whitener = whitener
 
     def __call__(self, spectra: Spectra, params: Params) -> Any:
         """Return ln L up to a constant. The spectra play no part."""
@@ -86,20 +93,3 @@ class _Parameters(dict[str, float]):
             f"a likelihood asks for {name!r}, but the model has only {', '.join(self)}. Give it a "
             "prior or a value, and list it in `nuisance` if it is not the theory's."
         )
-
-
-def _whitener(covariance: Array, names: str) -> Array:
-    refusal = InputError(
-        f"the covariance of the prior on {names} is not symmetric and positive definite. Give "
-        "variances on its diagonal, and correlations between -1 and 1."
-    )
-    if np.any(np.diag(covariance) <= 0):
-        raise refusal
-    sigma = np.sqrt(np.diag(covariance))
-    correlation = covariance / np.outer(sigma, sigma)
-    if (
-        np.abs(correlation - correlation.T).max() > 1e-6
-        or np.linalg.eigvalsh(correlation)[0] < 1e-12
-    ):
-        raise refusal
-    return np.linalg.inv(np.linalg.cholesky(correlation)) / sigma

@@ -53,7 +53,7 @@ class HamimecheLewis(Likelihood):
         return other
 
     def near(self, spectra: Spectra) -> "HamimecheLewis":
-        """Return one that is quicker for blends of a stack of spectra, and right for any."""
+        """Return a copy that is quicker for blends of a stack of spectra, and right for any."""
         other = copy.copy(self)
         other._windows = self._windows.near(self.compression.vector(spectra))
         return other
@@ -81,11 +81,12 @@ class HamimecheLewis(Likelihood):
             ratio = solve_lower(cholesky(total), self._estimate)
             fields = np.arange(ratio.shape[-1])
             x = np.add(ratio, ratio.mT, order="C")
-            x[..., fields, fields] = _g(ratio[..., fields, fields] ** 2)
+            x[..., fields, fields] = g_transform(ratio[..., fields, fields] ** 2)
             deviations = self._matrices.in_sigma(self._root @ x @ self._root.mT)
             possible = np.isfinite(np.sum(deviations**2, axis=-1, keepdims=True))
         return np.where(possible, deviations, np.inf)
 
 
-def _g(x: Array) -> Array:
+def g_transform(x: Array) -> Array:
+    """Return g(x) = sign(x - 1) sqrt(2 (x - ln x - 1)), for a measured over a predicted power."""
     return np.sign(x - 1) * np.sqrt(2 * np.maximum(x - 1 - np.log(x), 0))

@@ -125,7 +125,8 @@ class PowerMatrices:
         covariance = self._compression.covariance
         first, last = self._compression.bands[self._rows].T
         modes = (last + 1) ** 2 - first**2
-        a, b = index[self._l, self._a], index[self._l, self._b]
+        a = index[self._l, self._a]
+        b = index[self._l, self._b]
         height = np.sqrt(modes * covariance[[a, b], [a, b]] / 2)
         return np.mean(modes * covariance[self._rows, [a, b]] / height, axis=0) / 2 - signal
 
@@ -148,13 +149,15 @@ class PowerMatrices:
             )
         blocks = []
         for i, w in enumerate(whiten):
-            a, b = self._a[self._l == i], self._b[self._l == i]
+            a = self._a[self._l == i]
+            b = self._b[self._l == i]
             blocks.append((w[a][:, a] * w[b][:, b] + w[a][:, b] * w[b][:, a]) / 2)
         mix = block_diag(blocks, format="csr")
         covariance = mix @ (mix @ self._compression.covariance[np.ix_(self._rows, self._rows)]).T
         sigma = np.sqrt(np.diag(covariance))
         values, vectors = np.linalg.eigh(covariance / sigma[:, None] / sigma)
-        values, vectors = values[-self._compression.dof :], vectors[:, -self._compression.dof :]
+        values = values[-self._compression.dof :]
+        vectors = vectors[:, -self._compression.dof :]
         weights = (vectors / np.sqrt(values)) @ (vectors.T / sigma) @ mix
         return weights, vectors if len(values) < len(vectors) else None
 

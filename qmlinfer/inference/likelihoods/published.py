@@ -3,15 +3,15 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ..._types import Array, Spectra
 from ...errors import InputError
 from ...io.datasets.record import Dataset, Matrices
-from ...linalg import lower_factor
+from ...linalg import inverse_factor
 from ...sky.spectra import kind_of, stack_spectra
 from ...storage import fingerprint
 from .finite import rescaled, sellentin_heavens
+from .hamimeche_lewis import g_transform
 
 
 class Published:
@@ -133,15 +133,11 @@ class _Transform:
         ratios, vectors = np.linalg.eigh(inverse_root @ self._estimate @ inverse_root)
         # Only the offset form has negative ratios, but for rounding.
         signs = np.sign(ratios) if self._matrices.signed else 1
-        transformed = np.where(valid, signs * _g(np.abs(ratios)), np.nan)
+        sizes = np.maximum(np.abs(ratios), 1e-300)
+        transformed = np.where(valid, signs * g_transform(sizes), np.nan)
         excess = np.empty_like(mean)
         excess[..., index] = _rebuilt(transformed, self._root @ vectors)
         return excess
-
-
-def _g(x: Array) -> Array:
-    x = np.maximum(x, 1e-300)
-    return np.sign(x - 1) * np.sqrt(2 * np.maximum(x - 1 - np.log(x), 0))
 
 
 def _rebuilt(values: Array, vectors: Array) -> Array:
@@ -151,22 +147,13 @@ def _rebuilt(values: Array, vectors: Array) -> Array:
 def _whitener(dataset: Dataset) -> Array:
     """Return the matrix, or the factors, that give the points used a unit covariance."""
     covariance = dataset.covariance
-    variances = np.diag(covariance) if covariance.ndim == 2 else covariance
-    refusal = InputError(
-        f"the covariance of {dataset.name} is not symmetric and positive definite. Check its file "
-        "and the order of its spectra, or choose fewer band powers."
-    )
-    if np.any(variances <= 0):
-        raise refusal
-    sigma = np.sqrt(variances)
     if covariance.ndim == 1:
-        return 1 / sigma
-    correlation = covariance / sigma / sigma[:, None]
-    try:
-        factor = lower_factor((correlation + correlation.T) / 2)
-    except np.linalg.LinAlgError:
-        raise refusal from None
-    # A pivot this small is the rounding of a zero.
-    if np.abs(correlation - correlation.T).max() > 1e-3 or np.diag(factor).min() < 1e-7:
-        raise refusal
-    return solve_triangular(factor, np.diag(1 / sigma), lower=True)
+        whitener = 1 / np.sqrt(covariance) if np.all(covariance > 0) else None
+    else:
+        whitener = inverse_factor(covariance, asymmetry=1e-3, least_pivot=1e-7)
+    if whitener is None:
+        raise InputError(
+            f"the covariance of {dataset.name} is not symmetric and positive definite. Check its "
+            "file and the order of its spectra, or choose fewer band powers."
+        )
+    return whitener

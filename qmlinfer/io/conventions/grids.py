@@ -40,7 +40,8 @@ def rotation(source: str, target: str) -> Array:
     """Return the matrix that takes vectors from one frame to another (J2000)."""
 
     def about(axis: int, degrees: float) -> Array:
-        cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+        cos = np.cos(np.radians(degrees))
+        sin = np.sin(np.radians(degrees))
         return np.roll([[1, 0, 0], [0, cos, sin], [0, -sin, cos]], axis, axis=(0, 1))
 
     # The Galactic pole is at (192.859, 27.128), and the celestial pole at longitude 122.932.

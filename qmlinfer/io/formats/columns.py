@@ -238,6 +238,7 @@ def _is_wrapped(part: Part, stored: Stored, shape: list[int]) -> bool:
         return True
     if not part.is_table or stored.shape[0] == 1:
         return False
-    rows, width = shape[0], math.prod(shape[1:])
+    rows = shape[0]
+    width = math.prod(shape[1:])
     a_map_a_row = width == 12 * nside**2 if nside else healpix_nside(width) is not None
     return not (width <= _FEW < rows or (rows <= _FEW and a_map_a_row))

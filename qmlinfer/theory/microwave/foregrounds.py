@@ -83,7 +83,7 @@ class PowerLaw(Foreground):
             )
 
     def following(self, conventions: Mapping[str, Any]) -> "PowerLaw":
-        """Return it with a data set's own pivots, given under CosmoMC's keys."""
+        """Return a copy with a data set's own pivots, given under CosmoMC's keys."""
         keys = {
             "pivot_ghz": f"fpivot_{self.name}",
             "decorrelation_ghz": f"fpivot_{self.name}_decorr",

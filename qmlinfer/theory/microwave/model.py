@@ -80,7 +80,7 @@ class SkyModel:
         return self._named(self.stacked(cmb, params, lmax))
 
     def stacked(self, cmb: Spectra, params: Params, lmax: int | None = None) -> Array:
-        """Return the same as one array, shape (..., spectra, l), in the order of `fields`."""
+        """Return the pairs' C_l as one array, shape (..., spectra, l), ordered as `fields`."""
         params = self._filled(params)
         lmax = _reach(cmb) if lmax is None else lmax
         coherent = self._cmb_terms(cmb, lmax)

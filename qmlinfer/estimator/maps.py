@@ -31,7 +31,7 @@ class Maps:
 
     @classmethod
     def gather(cls, obs: Any, cross: Observation | None, channels: str | None) -> "Maps":
-        """Make sense of an estimator's arguments."""
+        """Return the maps that an estimator's `obs`, `cross` and `channels` describe."""
         if channels not in (None, "joint", "cross", "combine"):
             raise InputError(f"channels must be joint, cross or combine, not {channels!r}.")
         if not isinstance(obs, Mapping):

@@ -8,6 +8,9 @@ import numpy as np
 from .._types import Array
 from .base import Prediction
 
+#: A theory that takes longer than this, in seconds a point, gets a surrogate by default.
+WORTH_A_SURROGATE = 1e-3
+
 _HIGHEST_DEGREE = 8
 _NODES_PER_TERM = 1.8
 

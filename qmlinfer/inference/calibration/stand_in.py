@@ -93,7 +93,7 @@ class StandIn(Theory):
         self._true.theory.check(names)
 
     def holds(self, shared: SharedPoints, true_log_likelihoods: Callable[[Array], Array]) -> bool:
-        """Check it at typical points of the posteriors and in their far tails, into `record`."""
+        """Tell whether it is right in the posteriors' bulk and far tails; fill in `record`."""
         leverage = self.surrogate.leverage(shared.points)
         order = np.argsort(leverage)
         reached = order[shared.weights.max(axis=0)[order] > _NEGLIGIBLE]

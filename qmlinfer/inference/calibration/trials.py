@@ -18,6 +18,7 @@ from ...progress import quiet, reported
 from ...resources import require_memory
 from ...sky.spectra import stack_spectra
 from ...storage import fingerprint
+from ...theory.surrogate import WORTH_A_SURROGATE
 from ..fitting.fiducials import directions_for
 from ..fitting.forecasts import forecast
 from ..joint import skies_of
@@ -33,7 +34,6 @@ from .skies import Skies, along
 from .stand_in import StandIn
 
 _EFFECTIVE = 200  # points behind every posterior; the typical one has several times more
-_WORTH_A_SURROGATE = 1e-3  # seconds a point
 _EXTENSIONS = 3  # of the surrogate; each repeats the posteriors
 _CHUNK = 64
 
@@ -124,10 +124,11 @@ def calibrate(
         compressed_likelihood(kind, chosen)  # refuses a bad selection before the work
     covariance = _typical_covariance(chosen, model, truth, work.executor)
     stand_in = None
-    wanted = model.theory.seconds > _WORTH_A_SURROGATE if surrogate is None else surrogate
+    wanted = model.theory.seconds > WORTH_A_SURROGATE if surrogate is None else surrogate
     if wanted and model.columns:
-        means = work.executor, work.progress, ledger
-        stand_in = StandIn(model, whole, centre, covariance, rng, *means)
+        stand_in = StandIn(
+            model, whole, centre, covariance, rng, work.executor, work.progress, ledger
+        )
     quick = stand_in.model if stand_in else model
 
     compressions: Sequence[Compression]

@@ -13,7 +13,7 @@ _TAILS = 8  # degrees of freedom
 
 
 class _Shape(NamedTuple):
-    """A Gaussian for the steps before `end`, in the logarithms of the parameters `logged`."""
+    """A Gaussian fitted to the steps before `end`, with `logged` parameters as logarithms."""
 
     end: int
     logged: Array

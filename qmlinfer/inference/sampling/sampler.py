@@ -12,6 +12,7 @@ from ...errors import InputError, warn
 from ...estimator.result import digest_of
 from ...parallel import Executor
 from ...progress import quiet, reported
+from ...theory.surrogate import WORTH_A_SURROGATE
 from ..fitting.covariance import within_priors
 from ..fitting.fitter import data_digest
 from ..fitting.numerics import GOAL, feared_error
@@ -29,8 +30,6 @@ from .checkpoint import Attempt, Checkpoint, State
 from .run import Run, Settings
 
 logger = logging.getLogger(__name__)
-
-_WORTH_A_SURROGATE = 1e-3  # seconds a point
 
 
 @reported
@@ -157,7 +156,7 @@ def _begin(
 
     nodes = None
     wanted = settings.surrogate
-    wanted = model.theory.seconds > _WORTH_A_SURROGATE if wanted is None else wanted
+    wanted = model.theory.seconds > WORTH_A_SURROGATE if wanted is None else wanted
     if wanted and model.columns:
         rng = np.random.default_rng(settings.key())
         nodes = training.first_nodes(model, centre, covariance, rng)

@@ -273,7 +273,5 @@ def _tracer(ghz: float | None, bandpass: Bandpass | None, modes: ArrayLike | Non
         raise InputError("give frequency_ghz or bandpass, not both.")
     if not isinstance(bandpass, Bandpass | None):
         raise InputError(f"bandpass must be Bandpass(ghz, response), not {bandpass!r:.60}.")
-    errors = None if modes is None else np.atleast_2d(as_floats(modes, "beam_modes"))
-    if errors is not None and (errors.ndim != 2 or not np.isfinite(errors).all()):
-        raise InputError("beam_modes must be finite, with shape (modes, l) from l = 0.")
+    errors = None if modes is None else as_floats(modes, "beam_modes")
     return Tracer(bandpass if ghz is None else Bandpass(ghz), errors)

@@ -15,7 +15,7 @@ from datetime import timedelta
 from html import escape
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from .parallel.launcher import is_follower
+from .launcher import is_follower
 
 if TYPE_CHECKING:  # it loads NumPy, which `qmlinfer --help` does without
     from ._types import Progress, ProgressChoice

@@ -2,9 +2,10 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +15,7 @@ import psutil
 from threadpoolctl import ThreadpoolController
 
 from .errors import InputError, warn
+from .launcher import is_follower
 
 # Variables that libraries parse without a check, and the whole numbers that they can take.
 _THREADS = range(1, max(1024, os.cpu_count() or 1) + 1)
@@ -78,8 +80,9 @@ def _mend_backend() -> None:
         os.environ["MPLBACKEND"] = backend
 
 
-# The libraries read these settings once, when they are first loaded or used.
-mend_environment()
+# The libraries read these settings once, when they are first loaded or used. One rank says so.
+with warnings.catch_warnings(action="ignore") if is_follower() else nullcontext():
+    mend_environment()
 
 
 def thread_count() -> int:

@@ -4,7 +4,7 @@ from importlib.util import resolve_name
 from commands import ROOT
 
 ORDER = [
-    *["_types", "_version", "errors", "linalg", "storage", "resources", "parallel"],
+    *["_types", "_version", "errors", "launcher", "linalg", "storage", "resources", "parallel"],
     *["progress", "display"],
     *["sky", "io", "estimator", "theory", "inference", "results", "plots", "config", "pipeline"],
     *["cli", "cobaya", "__init__", "__main__"],

@@ -7,7 +7,7 @@ from contextlib import redirect_stderr, redirect_stdout, suppress
 from io import StringIO
 
 from ..errors import InputError
-from ..parallel.launcher import is_follower
+from ..launcher import is_follower
 from ..parallel.ranks import join_ranks
 from .commands import app
 from .init import init

@@ -208,6 +208,9 @@ def calibrate(
             metavar="KIND", help="chi2, hamimeche_lewis or exact, if not the config's. Repeatable."
         ),
     ] = None,
+    fiducial: Annotated[
+        str, Option(help="iterated for each sky, or truth: far quicker, and kinder to chi2.")
+    ] = "iterated",
     output: Output = None,
     overrides: Set = None,
     force: Force = False,
@@ -219,7 +222,7 @@ def calibrate(
     with working_on(config, overrides, output, force, dry_run=False) as job:
         from ..pipeline import studies
 
-        print(studies.calibrate(job, skies, likelihood or []).summary())
+        print(studies.calibrate(job, skies, likelihood or [], fiducial).summary())
         finish(job)
 
 

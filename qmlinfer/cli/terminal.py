@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import typer
 
 from ..errors import ConvergenceError, InputError, QMLWarning, WorkerError
-from ..parallel.launcher import is_follower
+from ..launcher import is_follower
 from ..progress import WIPE, Bars, Log, Terminal, reporting
 
 FAILED = 1

@@ -14,8 +14,8 @@ from typing import Any
 import cloudpickle
 
 from ..errors import InputError
+from ..launcher import launched_ranks
 from .base import THREAD_VARIABLES, Pool, Submit
-from .launcher import launched_ranks
 from .tasks import Function, answer, as_task, in_task
 
 # How long an idle rank sleeps between looks for a message, in seconds. A blocking MPI call would

@@ -106,7 +106,9 @@ def check_fisher(job: Job, skies: int) -> MonteCarloFisher:
     return monte_carlo_fisher(job.plain_estimator, spectra, progress=job.progress, **options)
 
 
-def calibrate(job: Job, skies: int, likelihoods: Sequence[str] = ()) -> Calibration:
+def calibrate(
+    job: Job, skies: int, likelihoods: Sequence[str] = (), fiducial: str = "iterated"
+) -> Calibration:
     """Fit many simulated skies, with these likelihoods or else the config's."""
     config = job.config
     model = job.free_model
@@ -123,7 +125,9 @@ def calibrate(job: Job, skies: int, likelihoods: Sequence[str] = ()) -> Calibrat
     kinds = list(likelihoods) or [entry.kind]
     if adds_maps(config):
         warn("calibration draws its skies from the model alone, without `simulate.add`.")
-    flags = {"--skies": skies, "--likelihood": kinds}
+    flags: dict[str, object] = {"--skies": skies, "--likelihood": kinds}
+    if fiducial != "iterated":
+        flags["--fiducial"] = fiducial
     identity = job.settings("calibration"), flags, config.sampler.surrogate
     with (
         job.making("calibration", flags=flags),
@@ -134,6 +138,7 @@ def calibrate(job: Job, skies: int, likelihoods: Sequence[str] = ()) -> Calibrat
             model,
             likelihoods=kinds,
             skies=skies,
+            fiducial=fiducial,
             truth=true_params(config),
             select=entry.selection,
             checkpoint=folder,

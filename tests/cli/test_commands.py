@@ -172,6 +172,13 @@ def test_calibrate():
     assert result.skies == 20 and result.truth == {"Q": 15} and result.summary() in printed
 
 
+def test_calibrate_with_the_iterative_engine():
+    options = "-n", 12, "--set", "params.n=1", "--set", "estimator.engine=iterative"
+    assert "fiducial 'truth'" in command("calibrate", "sky.yaml", *options, status=2)
+    command("calibrate", "sky.yaml", *options, "--fiducial", "truth")
+    assert qmlinfer.load_calibration("out/sky.calibration.json").settings["fiducial"] == "truth"
+
+
 def test_dry_run_and_info_write_nothing():
     printed = command("run", "sky.yaml", "--dry-run")
     for fact in ("Nside 8", "RING", "harmonic engine", "MB", "free parameters: Q, n"):

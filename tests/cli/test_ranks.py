@@ -6,7 +6,7 @@ import pytest
 from commands import PROGRAM, on_two_ranks
 from commands import qmlinfer_command as command
 
-from qmlinfer.parallel.launcher import is_follower
+from qmlinfer.launcher import is_follower
 
 pytestmark = pytest.mark.usefixtures("folder")
 

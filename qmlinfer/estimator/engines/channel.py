@@ -186,7 +186,11 @@ class Channel:
             parts["pixels"].append(obs.sphere.places)
         if obs.filtering:
             matrix = obs.filtering.matrix
-            held = [matrix.data, matrix.indices] if sparse.issparse(matrix) else [matrix]
+            held = (
+                [matrix.data, matrix.indices, matrix.indptr]
+                if sparse.issparse(matrix)
+                else [matrix]
+            )
             parts["filter"] = [*held, obs.filtering.drawn, *_contents(obs.filtering.noise)]
         return {name: fingerprint(*arrays) for name, arrays in parts.items()}
 

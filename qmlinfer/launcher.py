@@ -2,7 +2,7 @@
 
 import os
 
-from ..errors import InputError
+from .errors import InputError
 
 # The variables that hold the number of ranks and this process's own: Open MPI's, MPICH's and
 # MVAPICH's, and srun's under PMIx.

@@ -229,9 +229,13 @@ def prepare_filtered(nside: int, lmax: int) -> Callable[[], Any]:
     matrix = ring_filter(patch_hits("cap", nside, 0.012) > 0)
     obs = survey(patch_hits("cap", nside, 0.01), 30 * 128 / nside, observation_matrix=matrix)
 
+    skies = qmlinfer.simulate(obs, best_fit(), lmax=3 * nside - 1, rng=2, size=50)
+
     def job() -> Any:
-        ours = run(obs, lmin=21, lmax=lmax, lmax_signal=3 * nside - 1, bands=20, engine="pixel")
-        return ours.estimator.plan, ours.result.chi2(best_fit()), ours.result.dof
+        rows = {"lmin": 21, "lmax": lmax, "lmax_signal": 3 * nside - 1, "bands": 20}
+        estimator = qmlinfer.Estimator(obs, engine="pixel", **rows)
+        results = estimator.compress_many(best_fit(), skies)
+        return estimator.plan, np.mean([r.chi2(best_fit()) for r in results]), results[0].dof
 
     return job
 
@@ -245,7 +249,7 @@ def filtered(quick: bool) -> str:
     rows = [
         ("Time", f"{found.seconds:.1f} s", f"{plan.seconds:.1f} s"),
         ("Peak memory (of the whole process)", memory, f"{plan.bytes / 1e9:.2f} GB"),
-        ("chi^2 of the true spectra", f"{chi2:.0f} for {dof}", ""),
+        ("chi^2 of the true spectra, mean of 50 skies", f"{chi2:.1f} for {dof}", ""),
     ]
     title = f"Exact, filtered 1% patch: QU, Nside {nside}, bands of 20 to l = {lmax}"
     return table([title, "Measured", "Planned"], rows)

@@ -133,7 +133,7 @@ class Workload:
         modes = ((layout.lmax + 1) ** 2 - layout.lmin**2) * self._sky_fraction
         harder = layout.crossed or any(obs.filtering for obs in self.observations)
         # That of eight probes: overall, doubled as in `Errors.excess`, or in the lowest octave.
-        variance = max((1 + harder) / math.sqrt(modes), 0.007)
+        variance = max((1.25 + harder) / math.sqrt(modes), 0.007)
         width = 2.5 / math.sqrt(self._sky_fraction) - np.ptp(layout.limits[0])
         return round(max(8 * variance / self.accuracy**2, width, min(2000 / layout.lmax, 32), 8))
 
@@ -145,7 +145,7 @@ class Workload:
         each = 4 + 2.2 * ratio[min(30, lmax)] ** 0.25 + 0.4 * math.sqrt(ratio[lmax])
         each *= 1.5 if any(obs.filtering for obs in self.observations) else 1
         each *= 1.3 if self.layout.maps > 1 and not self.layout.crossed else 1
-        further = len(self.layout.groups) - 1 + (lmax < self.layout.lmax_signal)
+        further = len(self.layout.groups) - 1 + 0.4 * (lmax < self.layout.lmax_signal)
         return self.layout.mixing.shape[1] * each * (1 + 0.6 * further)
 
     def _seconds(self, probes: int, iterations: float, lmax: int) -> float:
@@ -157,6 +157,7 @@ class Workload:
         for obs in self.observations:
             step += (1 + bool(obs.red)) * (1.15 * pair_seconds(obs, lmax) + fields * vectors)
         step += blobs * fields * (groups if self.layout.crossed else min(self.layout.maps, 3))
+        step += 5e-4 * thread_count() * groups  # Python's share, which threads cannot divide
         rows = self.layout.mixing.shape[1]
         maps = 2.5 * iterations / rows * groups
         return step / groups * (probes * (iterations + 2 * rows) + maps + 10) + 0.8 * groups

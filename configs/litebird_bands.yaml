@@ -24,7 +24,7 @@ data:
   - {<<: *band, frequency_ghz: 402, noise: {uk_arcmin: 47.45}}
 channels: joint
 foregrounds: [dust, sync]
-estimator: {lmax: 32}
+estimator: {lmax: 32}       # the simulated sky ends here; the run warns that a real one would not
 theory: camb
 params:
   tau: {prior: {min: 0.02, max: 0.12}, ref: 0.06}

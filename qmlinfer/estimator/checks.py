@@ -1,7 +1,8 @@
 """Reasons to doubt a compression."""
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, zip_longest
+from typing import Any
 
 import numpy as np
 
@@ -95,8 +96,17 @@ def check_precision(channel: Channel, cov: Array) -> Iterator[str]:
         yield message
 
 
-def check_lmax_signal(channel: Channel, fiducial: Spectra, name: str = "") -> Iterator[str]:
-    """Doubt an lmax_signal above which the sky still shows through the beam and the noise."""
+def check_lmax_signal(
+    channels: Sequence[Channel], fiducial: Spectra, names: Sequence[str] = ()
+) -> list[str]:
+    """Doubt an lmax_signal above which the sky still shows, naming the map that needs the most."""
+    named = zip_longest(channels, names, fillvalue="")
+    doubts = [doubt for channel, name in named for doubt in _visible(channel, fiducial, name)]
+    return [max(doubts)[1]] if doubts else []
+
+
+def _visible(channel: Any, fiducial: Spectra, name: Any) -> Iterator[tuple[int, str]]:
+    """Yield the last multipole that shows through one map's beam and noise, with a message."""
     top = channel.lmax
     ell = np.arange(top + 1, 4 * top + 64)
     transfer = _transfer_above(channel, ell)
@@ -110,9 +120,12 @@ def check_lmax_signal(channel: Channel, fiducial: Spectra, name: str = "") -> It
         if (visible := ell[ratio > _NEGLIGIBLE]).size:
             enough = f"about {visible[-1]}" if visible[-1] < ell[-1] else f"over {ell[-1]}"
             yield (
-                f"lmax_signal = {top} is too low for this beam and noise: above it, {spectrum} "
-                f"still has {ratio.max():.2g} times the power of the noise, and what leaks from "
-                f"there biases y. Raise lmax_signal to {enough}, or downgrade the map."
+                visible[-1],
+                (
+                    f"lmax_signal = {top} is too low for this beam and noise: above it, {spectrum} "
+                    f"still has {ratio.max():.2g} times the power of the noise, and what leaks from "
+                    f"there biases y. Raise lmax_signal to {enough}, or downgrade the map."
+                ),
             )
             return
 

@@ -76,7 +76,7 @@ def hauser_peebles(
     covariance = couple(scatter_, scatter_, fields)[:, lmin:, :, lmin:].reshape(len(rows), -1)
     bias = mean - response @ np.concatenate([cl[2:] for cl in spectra.values()])
     alm = mix_fields(beam[: lmax + 1], obs.sphere.adjoint(weighting.apply(obs.maps), lmax))
-    doubts = list(checks.check_lmax_signal(channel, fiducial))
+    doubts = checks.check_lmax_signal([channel], fiducial)
     for doubt in doubts:
         warn(doubt)
     return Compression(

@@ -313,9 +313,8 @@ class Estimator:
     def _doubts_of_fiducial(self, fiducial: Spectra, cov: Array) -> Iterator[str]:
         for i, channel in enumerate(self._channels):
             own = self.layout.span(slice(i, i + 1))
-            name = self.maps.names[i] if self.maps.names else ""
             yield from checks.check_precision(channel, cov[:, own, own])
-            yield from checks.check_lmax_signal(channel, fiducial, name)
+        yield from checks.check_lmax_signal(self._channels, fiducial, self.maps.names)
 
     def _without_data(
         self, layout: Layout, moments: Moments, sky: Array, doubts: list[str], own: bool

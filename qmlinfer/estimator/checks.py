@@ -119,14 +119,12 @@ def _visible(channel: Any, fiducial: Spectra, name: Any) -> Iterator[tuple[int, 
         ratio = power / channel.noise_power[index]
         if (visible := ell[ratio > _NEGLIGIBLE]).size:
             enough = f"about {visible[-1]}" if visible[-1] < ell[-1] else f"over {ell[-1]}"
-            yield (
-                visible[-1],
-                (
-                    f"lmax_signal = {top} is too low for this beam and noise: above it, {spectrum} "
-                    f"still has {ratio.max():.2g} times the power of the noise, and what leaks from "
-                    f"there biases y. Raise lmax_signal to {enough}, or downgrade the map."
-                ),
+            message = (
+                f"lmax_signal = {top} is too low for this beam and noise: above it, {spectrum} "
+                f"still has {ratio.max():.2g} times the power of the noise, and what leaks from "
+                f"there biases y. Raise lmax_signal to {enough}, or downgrade the map."
             )
+            yield int(visible[-1]), message
             return
 
 

@@ -5,7 +5,11 @@ data:
     frequency_ghz: 27
     fields: QU
     frame: equatorial
-    mask: {file: "public:so_sat/nhits_SAT_r7.FITS", frame: equatorial, relative_threshold: 0.01}
+    mask:                   # C^-1 counts bright dust alike at any depth, so keep away from it
+      file: public:so_sat/nhits_SAT_r7.FITS
+      frame: equatorial
+      relative_threshold: 0.05
+      galactic_cut_deg: 30
     beam: {fwhm_arcmin: 91}
     noise: &noise
       uk_arcmin: 35
@@ -56,20 +60,20 @@ data:
       add: {file: "public:so_sat/map_d1s1_equ_280ghz_r7_uKcmb_qu.fits", unit: uK, frame: equatorial}
 channels: joint
 foregrounds: [dust, sync]
-estimator: {lmin: 30, lmax: 259, lmax_signal: 383, bands: 10, engine: iterative, accuracy: 0.2}
+estimator: {lmin: 30, lmax: 259, lmax_signal: 383, bands: 10, engine: iterative, accuracy: 0.3}
 theory: camb
-params:                     # the `ref` values and EEtoBB are from pseudo-spectra of the foregrounds
+params:                     # the `ref` values and EEtoBB are rough levels of these foregrounds
   r: {prior: {min: -0.02, max: 0.1}, ref: 0}   # it straddles zero, so that a bias would show
-  BBdust: {prior: {min: 0, max: 200}, ref: 18}
-  BBalphadust: {prior: {min: -2, max: 1}, ref: -0.33}
-  BBbetadust: {prior: {dist: norm, loc: 1.55, scale: 0.5}}
+  BBdust: {prior: {min: 0, max: 200}, ref: 26}
+  BBalphadust: {prior: {min: -2, max: 1}, ref: -0.45}
+  BBbetadust: {prior: {dist: norm, loc: 1.55, scale: 0.5}, ref: 1.53}
   BBsync: {prior: {min: 0, max: 50}, ref: 1.1}
-  BBalphasync: {prior: {min: -3, max: 1}, ref: -1.05}
+  BBalphasync: {prior: {min: -3, max: 1}, ref: -1.2}
   BBbetasync: {prior: {dist: norm, loc: -3, scale: 0.6}}
   BBdustsynccorr: {prior: {min: -1, max: 1}, ref: 0}
   EEtoBB_dust: 2            # BB alone is fitted: these set the weights, and the leak of E into B
   EEtoBB_sync: 6
 likelihood: {kind: chi2, spectra: [BB]}
-fit: {max_rounds: 4}
+fit: {tolerance: 1, max_rounds: 4}   # in sigma
 seed: 1
 output: chains/so_bands

@@ -34,8 +34,6 @@ class _Image(NamedTuple):
         solve is the error, to first order, of that solve's overlap with this field of z.
     residual, unknown
         This solve's residual, and the map that holds what C^-1 does not know of C.
-    enough
-        The energy of the residual at which this solve met the tolerance.
     """
 
     solver: int
@@ -43,7 +41,6 @@ class _Image(NamedTuple):
     change: Array
     residual: Array
     unknown: dict[str, Array]
-    enough: float
 
 
 class Probing:
@@ -118,12 +115,11 @@ class Probing:
         judge = partial(self._judge_v, index, field, simple)
         found = self._solve(index, judge, outputs=outputs, order=1 if layout.crossed else 2)
 
-        enough = self._starts[-1].enough
         rest = outputs - system.signal(found.amplitudes)
         filtered, unknown = system.beyond(rest, found.filtered, prober.threads)
         v = np.zeros((len(layout.mixing), filtered.shape[1]))
         v[span] = filtered[system.sky] * per_mode(system.transfer.T)
-        return _Image(index, v, found.amplitudes - simple, found.residual, unknown, enough)
+        return _Image(index, v, found.amplitudes - simple, found.residual, unknown)
 
     def _apply_x(self, image: _Image, first: list[_Image]) -> tuple[Array, Array]:
         """Return X z for one field, and the error that unfinished solves leave in its overlaps."""
@@ -138,9 +134,7 @@ class Probing:
                 target = {"outputs": solver.system.as_outputs(mix_fields(shared, image.v[own]))}
             if target:
                 judge = partial(self._judge_x, index, first)
-                # What C^-1 does not know of is a small correction, and needs no finer a solve.
-                enough = image.enough if index == image.solver else 0.0
-                found = self._solve(index, judge, order=2, guarded=False, enough=enough, **target)
+                found = self._solve(index, judge, order=2, guarded=False, **target)
                 x += self._fields(index, found)
                 errors += self._overlap_errors(index, found.residual, first)
         return x, errors

@@ -69,14 +69,12 @@ class Solver:
         threads: int | None = None,
         order: int = 1,
         guarded: bool = True,
-        enough: float = 0.0,
     ) -> Solution:
         """Filter a map until what `judge` makes of it has an error below `tolerance`.
 
         The map is R times `outputs`, plus one that is given as its `weighted` R^T N^-1 x. The
         judge's error is of this `order` in that of the amplitudes. A `guarded` solve
-        also waits for the slow modes that a sky ending far above the noise brings. A solve
-        also ends once the energy of its residual is no more than `enough`.
+        also waits for the slow modes that a sky ending far above the noise brings.
         """
         system = self.system
         amplitudes, rest = self._begin(outputs, weighted, start, threads)
@@ -84,15 +82,14 @@ class Solver:
         direction = np.zeros_like(residual)
         energies: list[float] = []
         history = []
-        warm = start is not None and start.enough > 0  # it moves too little to be judged
-        enough = start.enough if start is not None and warm else enough
         for iteration in range(MAX_ITERATIONS + 1):
             step = self._precondition(residual, threads)
             energies.append(float(np.vdot(residual, step)))
             # Bright modes are better known from their amplitudes, and faint ones from the rest.
             found = Iterate(amplitudes, residual, rest - mix_fields(self._share, residual))
-            error = tolerance * math.sqrt(abs(energies[-1]) / enough) if enough > 0 else math.inf
-            if error > tolerance and not warm:
+            if start is not None and start.enough > 0:
+                error = tolerance * math.sqrt(abs(energies[-1]) / start.enough)
+            else:
                 history.append(judge(found))
                 # Slow modes can lie still while the rest settle, but they show in the residual.
                 unseen = abs(energies[-1]) * guarded * self._precondition.cliff / system.lmax

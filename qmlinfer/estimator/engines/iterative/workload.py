@@ -145,7 +145,7 @@ class Workload:
         each = 4 + 2.2 * ratio[min(30, lmax)] ** 0.25 + 0.4 * math.sqrt(ratio[lmax])
         each *= 1.5 if any(obs.filtering for obs in self.observations) else 1
         each *= 1.3 if self.layout.maps > 1 and not self.layout.crossed else 1
-        further = len(self.layout.groups) - 1 + 0.4 * (lmax < self.layout.lmax_signal)
+        further = len(self.layout.groups) - 1 + (lmax < self.layout.lmax_signal)
         return self.layout.mixing.shape[1] * each * (1 + 0.6 * further)
 
     def _seconds(self, probes: int, iterations: float, lmax: int) -> float:

@@ -86,7 +86,7 @@ def test_every_companion_is_public_and_recorded(data_dir):
         read_dataset(BICEP)
         read_dataset(ELICA)
     public = [name for name in registry() if name.startswith(("bicep_planck/", "elica/"))]
-    assert {path.relative_to(data_dir).as_posix() for path in record.files} == set(public)
+    assert {path.resolve() for path in record.files} == {data_dir / name for name in public}
 
 
 def test_the_identity_follows_the_data_and_not_their_folder(data_dir, tmp_path):

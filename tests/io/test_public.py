@@ -72,7 +72,7 @@ def test_every_public_file_is_read_as_it_stands(data_dir, name):
         band = read_bandpass(name)
         assert_array_equal(np.c_[band.ghz, band.response], np.loadtxt(path))
     elif name.startswith(("public:bicep_planck/", "public:elica/", "public:car/", "public:pysm/")):
-        assert locate(name) == path  # these are read by their own readers' tests
+        assert locate(name).samefile(path)  # these are read by their own readers' tests
     elif "apodized" in name or "nhits" in name:
         assert_array_equal(read_mask(name, threshold=0.5), hp.read_map(path) >= 0.5)
     elif "so_sat" in name:

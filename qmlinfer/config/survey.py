@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..io.conventions.grids import smoother_ordering
 from ..io.conventions.pixels import data_columns, has_pixels, is_map, read_pixels
 from ..io.conventions.stokes import column_unit, map_part, may_hold, stokes_columns
-from ..io.conventions.terms import WORDS, Kind, named_terms
+from ..io.conventions.terms import WORDS, Kind, mistakes_ivar, named_terms
 from ..io.conventions.units import Unit
 from ..io.formats.columns import Columns, open_columns
 from ..io.formats.files import locate
@@ -192,7 +192,8 @@ def _observed(values: Array, role: str) -> Array:
 def _noise_role(found: Survey, data: Columns) -> str | None:
     """Return the kind of a file of noise alone, by its columns' names or else by its own."""
     for kind in ("ivar", "variance", "rms", "hits"):
-        if data.matching(f".*{WORDS[kind]}.*") == data.candidates:
+        is_named = data.matching(f".*{WORDS[kind]}.*") == data.candidates
+        if is_named and not mistakes_ivar(data, kind):
             return kind
     first = data.read(data.candidates[0])
     is_signed = np.any((first < 0) & (first > -1e17))  # UNSEEN aside

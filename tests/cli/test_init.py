@@ -157,3 +157,15 @@ def test_real_files(patterns, data_dir):
     started(*files, fwhm_arcmin=60)
     text = Path("analysis.yaml").read_text()
     assert all(path.name in text for path in files) and "Not used" not in text
+
+
+@pytest.mark.parametrize(("column", "kind"), [("IVAR", "ivar"), ("I_VAR", "variance")])
+@pytest.mark.parametrize("files", [["both.fits"], ["map.fits", "depth.fits"]])
+def test_an_inverse_variance_is_told_from_the_variance_of_i(files, column, kind):
+    noise = {column: np.linspace(2, 4, NPIX)}
+    write("both.fits", {"T": None} | noise, {"T": "uK"})
+    write("map.fits", {"T": None}, {"T": "uK"})
+    write("depth.fits", noise)
+    qmlinfer_command("init", *files)
+    noise = yaml.safe_load(Path("analysis.yaml").read_text())["data"]["noise"]
+    assert noise.get(kind) == files[-1]

@@ -253,3 +253,21 @@ class TestDense:
         fits_map(tmp_path / "map.fits", sky(2), nest=True)
         with pytest.raises(InputError, match="own `ordering`"):
             dense(npy(tmp_path / "c.npy", self.cov))
+
+
+def test_a_column_named_ivar_is_not_the_variance_of_i(observe, tmp_path):
+    fits_map(tmp_path / "both.fits", [RMS**-2, RMS**2], names=["IVAR", "VAR"], unit="")
+    assert_rms(observe({"variance": "both.fits"}), RMS)
+    assert_rms(observe({"ivar": "both.fits"}), RMS)
+    fits_map(tmp_path / "one.fits", RMS**-2, names=["IVAR"], unit="")
+    with pytest.raises(InputError, match="Choose between"):
+        observe({"variance": "one.fits"})
+
+
+@pytest.mark.parametrize("names", [["IVAR", "QVAR", "UVAR"], ["I_VAR", "Q_VAR", "U_VAR"]])
+def test_the_variances_of_i_q_and_u_are_no_inverse(observe, tmp_path, names):
+    rms = RMS * np.array([[1], [2], [3]])
+    fits_map(tmp_path / "var.fits", rms**2, names=names, unit="")
+    assert_rms(observe({"variance": "var.fits"}, fields="TQU"), rms)
+    with pytest.raises(InputError, match="Choose between"):
+        observe({"ivar": "var.fits"})

@@ -69,10 +69,22 @@ def _pairs(kind: Kind, fields: str) -> list[tuple[int, int]]:
     return [(a, b) for a, b in pairs if a == b or kind != "rms"]
 
 
+def mistakes_ivar(data: Columns, kind: Kind) -> bool:
+    """Tell whether `kind` would take IVAR for the variance of I, or I_VAR for an inverse."""
+    found = data.matching("IVAR(?:IANCE)?")
+    if not found or kind not in ("variance", "ivar"):
+        return False
+    is_one_word = data.names[found[0]].upper().startswith("IVAR")
+    is_inverse = is_one_word and not data.matching("QVAR(?:IANCE)?")
+    return is_inverse != (kind == "ivar")
+
+
 def named_terms(data: Columns, kind: Kind, fields: str) -> dict[tuple[int, int], int]:
     """Return the column of each term by its name; nothing unless each field has its own."""
     # A bare QQ beside N_OBS is one of WMAP's weights.
     if kind == "variance" and data.matching("QQ") and data.matching("NOBS"):
+        return {}
+    if kind == "variance" and "T" in fields and mistakes_ivar(data, kind):
         return {}
     pairs = _pairs(kind, fields)
     found = {(a, b): data.named(_term_name(kind, fields[a] + fields[b])) for a, b in pairs}
@@ -94,7 +106,8 @@ def noise_columns(
     if named := named_terms(data, kind, fields):
         return named
     diagonal = [(a, a) for a in range(len(fields))]
-    if (common := data.named(_common_name(kind))) is not None:
+    common = data.named(_common_name(kind))
+    if common is not None and not (kind == "ivar" and mistakes_ivar(data, kind)):
         return dict.fromkeys(diagonal, common)
     others = [word for key, word in WORDS.items() if key != "ivar"]
     weights = "" if kind == "hits" else "|WEIGHT|INV"

@@ -80,8 +80,18 @@ def _as_the_map(reading: Reading, path: Path, rng: np.random.Generator) -> Array
             f"{path} has {sky.rows.shape[1]} pixels, but the map has {shape[1]}. Give "
             "simulations on the map's own pixels."
         )
-    if sky.frame and reading.frame and sky.frame != reading.frame:
-        raise InputError(f"{path} is {sky.frame}, but the map is {reading.frame}. Rotate it.")
+    grid = reading.observation.car
+    if (grid or sky.car) and not (grid and sky.car and grid.same_as(sky.car)):
+        raise InputError(
+            f"{path} and the map lie on different grids. Give simulations on the map's own "
+            "pixels, with their rows and columns in the same order."
+        )
+    frame = reading.frame or "galactic"
+    if sky.frame not in (None, frame):
+        raise InputError(
+            f"{path} is in the {sky.frame} frame, but the map is taken to be {frame}. Rotate it, "
+            "or set the map's `frame`."
+        )
     if (rms := added_rms(reading.channel)) is None:
         return sky.rows
     return sky.rows + rms[:, None] * rng.standard_normal(shape)

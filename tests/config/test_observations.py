@@ -5,7 +5,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from input_files import CL, ELL, NPIX, NSIDE, fits_map, inputs, lopsided_mask, npy, sky, table
+from input_files import (
+    CL,
+    ELL,
+    NPIX,
+    NSIDE,
+    config_file,
+    fits_map,
+    inputs,
+    lopsided_mask,
+    npy,
+    sky,
+    table,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qmlinfer import (
@@ -17,6 +29,9 @@ from qmlinfer import (
     downgrade,
     galactic_cut,
 )
+from qmlinfer.config import load_config
+from qmlinfer.config.observations import read_experiment
+from qmlinfer.config.simulations import lazy_simulations, simulation_files
 
 MASK = lopsided_mask()
 PLAIN = {"map": "map.fits", "noise": {"rms": 30}}
@@ -171,3 +186,14 @@ def test_the_result_ignores_ordering_units_masked_values_monopole_and_dipole(
         rtol=0,
         atol=1e-10,
     )
+
+
+def test_a_simulation_in_another_frame_is_refused(tmp_path):
+    fits_map(tmp_path / "map.fits", sky())
+    fits_map(tmp_path / "sim.fits", sky(seed=1), coord="E")
+    data = {"map": "map.fits", "noise": 1, "simulations": "sim.fits"}
+    config = load_config(config_file(tmp_path, data=data, estimator={"lmax": 8}))
+    experiment = read_experiment(config)
+    (read,) = lazy_simulations(experiment, simulation_files(experiment))
+    with pytest.raises(InputError, match="ecliptic frame"):
+        read()

@@ -5,11 +5,14 @@ import pytest
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from input_files import CL, fits_map, inputs, lopsided_mask, npy
+from input_files import CL, config_file, fits_map, inputs, lopsided_mask, npy
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import sph_harm_y
 
 from qmlinfer import InputError, Observation, QMLWarning, WhiteNoise, read_map, read_mask, write_map
+from qmlinfer.config import load_config
+from qmlinfer.config.observations import read_experiment
+from qmlinfer.config.simulations import lazy_simulations, simulation_files
 from qmlinfer.results.info import describe
 from qmlinfer.sky.car import CarGrid
 from qmlinfer.sky.modes import from_complex
@@ -198,3 +201,20 @@ def test_namasters_files(data_dir):
     obs = Observation(sky, mask=mask, noise=WhiteNoise(1))
     assert obs.sphere.area.sum() == pytest.approx(4 * np.pi)
     assert "CAR 181 x 360 of 60 arcmin" in describe(path, "1")
+
+
+def simulation_of(folder, maps, **cards):
+    """Return a simulation as it is read beside a map on the PATCH."""
+    saved(folder / "map.fits", noise()[PATCH], BUNIT="uK")
+    saved(folder / "sim.fits", maps, BUNIT="uK", **cards)
+    data = {"map": "map.fits", "noise": 1, "simulations": "sim.fits"}
+    experiment = read_experiment(load_config(config_file(folder, data=data, estimator={"lmax": 8})))
+    return lazy_simulations(experiment, simulation_files(experiment))[0]()
+
+
+def test_a_simulation_must_lie_on_the_maps_grid(tmp_path):
+    maps = noise(seed=1)
+    assert_array_equal(simulation_of(tmp_path, maps[PATCH]), [maps[PATCH].ravel()])
+    for cut in (*CUTS[2:], np.s_[5:17, 10:35]):
+        with pytest.raises(InputError, match="the map's own pixels"):
+            simulation_of(tmp_path, maps[cut])

@@ -161,4 +161,6 @@ def _opened(child: Any, section: str, next_key: str) -> Any:
         return child
     if section == "theory" and child == next_key:
         return {child: {}}
+    if next_key == "latex":  # a label must not cost a fixed parameter its value
+        return {"value": child}
     return {_SHORTHANDS[section]: child} if section in _SHORTHANDS and child is not None else {}

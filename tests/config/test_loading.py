@@ -59,6 +59,7 @@ def test_encodings(path, encoding):
         ("estimator.lmax=32", lambda c: c.estimator.lmax, 32),
         ("params.As=2e-9", lambda c: c.params["As"].value, 2e-9),
         ("params.H0=null", lambda c: list(c.params), ["logA", "tau"]),
+        ("params.H0.latex=H", lambda c: c.params["H0"].value, 67.36),
         ("params.H0.prior=[60, 80]", lambda c: c.params["H0"].prior.bounds, (60, 80)),
         ("params.logA.ref=[3.1, 0.01]", lambda c: c.params["logA"].reference, 3.1),
         ("params.logA.ref={min: 3, max: 3.5}", lambda c: c.params["logA"].reference, 3.25),

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from .._types import Array
 from ..errors import InputError
+from ..sky.arrays import as_floats
 from ..sky.car import CarGrid
 from ..sky.observation import Observation
 from .canvas import PAGE, Figure, new_figure, style
@@ -84,6 +85,7 @@ def filtered_maps(obs: Observations, filtered: Any, noise: Any = None) -> Figure
 
 def cleaned_map(obs: Observation, cleaned: ArrayLike) -> Figure:
     """Draw the result of `qmlinfer.cleaned_map` beside the map `obs` whose pixels it has."""
+    cleaned = _shaped(obs, cleaned, "the cleaned map", "uK")
     return maps(obs, {"Observed {} [μK]": obs.maps, "Cleaned {} [μK]": cleaned})
 
 
@@ -93,9 +95,9 @@ def _of(values: Any, name: str) -> Any:
     return values[name]
 
 
-def _shaped(obs: Observation, values: ArrayLike, title: str) -> Array:
+def _shaped(obs: Observation, values: ArrayLike, title: str, unit: str = "any") -> Array:
     flat = obs.car.flatten(values, title) if obs.car else values
-    stack = np.atleast_2d(np.asarray(flat, dtype=float))
+    stack = np.atleast_2d(as_floats(flat, title, unit))
     if stack.shape != obs.maps.shape:
         raise InputError(f"{title!r} has shape {stack.shape}, not the maps' {obs.maps.shape}.")
     return stack

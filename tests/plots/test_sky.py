@@ -5,6 +5,7 @@ import many
 import numpy as np
 import pytest
 import skies
+from astropy import units
 from numpy.testing import assert_allclose
 
 import qmlinfer
@@ -71,3 +72,15 @@ def test_several_maps_each_have_their_own_pixels():
     assert axes[4].images[0].get_array().max() == maps["fine"].maps[0].max()
     with pytest.raises(qmlinfer.InputError, match="none for m1"):
         plots.filtered_maps(maps, {"m0": maps["m0"].maps})
+
+
+def test_a_panel_keeps_its_mask_and_its_unit():
+    obs = qmlinfer.Observation(VECTORS[:, 0], noise=qmlinfer.WhiteNoise(1))
+
+    def drawn(cleaned):
+        return [ax.images[0] for ax in plots.cleaned_map(obs, cleaned).axes if ax.images][1]
+
+    hidden = drawn(np.ma.masked_greater(VECTORS[:, 0], 0.5))
+    assert hidden.get_array().max() <= 0.5
+    converted = drawn(VECTORS[:, 0] * units.mK)
+    assert_allclose(converted.get_array().max(), 1e3 * VECTORS[:, 0].max())

@@ -10,13 +10,16 @@ from ..sky.tracers import Bandpass
 from .formats.columns import Choice, Columns, open_columns
 from .formats.files import locate
 from .formats.parts import Hdu, only_part
+from .formats.tables import bracket_after
 from .record import note
 
 _FREQUENCY = r"(?:FREQ|NU|WAVENUMBER|GHZ).*"
 _RESPONSE = r"(?:TRANS|RESP|BANDPASS|PASSBAND|WEIGHT).*"
 # The GHz in each unit. Planck's HFI gives wavenumbers.
 _UNITS = {"ghz": 1.0, "hz": 1e-9, "mhz": 1e-3, "thz": 1e3, "cm-1": 29.9792458}
-_UNIT = r"(?<![a-z])(?:[gmt]?hz|cm\^?-1|1/cm)(?![a-z])"
+_UNIT = r"(?<![a-z])(?:[gmt]?hz|cm[ ^*{]*-1|1/cm|icm)(?![a-z])"
+# In cm-1 or THz, the centre of any CMB channel is a number below this.
+_LOW = 40
 
 
 def read_bandpass(
@@ -42,7 +45,8 @@ def read_bandpass(
                 f"cannot tell which columns of {path} are the frequency and the response: it has "
                 f"{source.listing}. Set `columns` to those two, by name or by number from 0."
             )
-        ghz = source.read(chosen[0]) * _UNITS[_unit(source, chosen[0])]
+        unit = _unit(source, chosen[0])
+        ghz = source.read(chosen[0]) * _UNITS[unit or "ghz"]
         response = source.read(chosen[1])
     if ghz[0] > ghz[-1]:
         ghz = ghz[::-1]
@@ -53,6 +57,8 @@ def read_bandpass(
         bandpass = Bandpass(ghz[start:], response[start:])
     except InputError as error:
         raise InputError(f"{path}: {error} Check the file, and `columns`.") from None
+    if unit is None and bandpass.centre < _LOW:
+        _require_no_other_unit(source)
     _check(bandpass, response, source)
     span = f"{ghz[0]:.4g} to {ghz[-1]:.4g} GHz, centred on {bandpass.centre:.4g}"
     note("bandpass", span, "response to spectral radiance", path=path)
@@ -67,15 +73,27 @@ def _columns(source: Columns) -> list[int]:
     return source.candidates
 
 
-def _unit(source: Columns, column: int) -> str:
-    """Return the unit that the file gives to a column of frequencies."""
-    stated = f"{source.names[column]} {source.units[column] or ''}"
-    # The reader of tables strips a name of its brackets, so look for them in the header.
-    if name := source.names[column]:
-        stated += " ".join(re.findall(rf"{re.escape(name)}\s*([\[(].*?[\])])", source.text))
-    if found := re.search(_UNIT, stated.lower()):
-        return "cm-1" if "cm" in found[0] else found[0]
-    return "cm-1" if "wavenumber" in stated.lower() else "ghz"
+def _unit(source: Columns, column: int) -> str | None:
+    """Return the unit that the file gives to a column of frequencies, if any."""
+    name = source.names[column]
+    stated = f"{name} {source.units[column] or ''} {bracket_after(name, source.text)}"
+    return next(iter(_units_in(stated)), None)
+
+
+def _units_in(text: str) -> list[str]:
+    """Return the units of frequency that a text mentions, as keys of `_UNITS`."""
+    found = re.findall(_UNIT, text.lower())
+    units = ["cm-1" if "cm" in each else each for each in found]
+    return units + ["cm-1"] * ("wavenumber" in text.lower())
+
+
+def _require_no_other_unit(source: Columns) -> None:
+    """Refuse to take frequencies as GHz if the header hints at a larger unit."""
+    if {"cm-1", "thz"} & set(_units_in(source.text)):
+        raise InputError(
+            f"the header of {source.path} mentions wavenumbers or THz, but gives the frequencies' "
+            "column no unit. Name the columns in its last line, as in '# freq[cm-1] response'."
+        )
 
 
 def _check(bandpass: Bandpass, response: Array, source: Columns) -> None:

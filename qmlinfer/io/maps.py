@@ -157,14 +157,20 @@ def write_map(
         Shape (npix,) for T, (2, npix) for QU, (3, npix) for TQU, in the COSMO convention.
         NaN, and what a masked array hides, are written as UNSEEN.
     unit, frame
-        What the header should say. Plain values are not converted; an Astropy quantity is.
+        What the header should say. Plain values are not converted. An Astropy quantity is, and
+        so is a map from `read_map`, which also brings its own frame.
     wcs
         That of CAR maps, which have (rows, columns) in place of npix, and keep their NaN.
         A map from pixell or `read_map` brings its own.
     """
     unit = unit.replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
-    values = as_floats(maps, "maps", _as_astropy_spells(unit))
     wcs = getattr(maps, "wcs", None) if wcs is None else wcs
+    if isinstance(maps, SkyMap):
+        from astropy.units import Quantity
+
+        frame = frame or maps.frame
+        maps = Quantity(maps.maps, "uK" if unit else "")
+    values = as_floats(maps, "maps", _as_astropy_spells(unit))
     if wcs is None:
         hdu = _as_table(np.atleast_2d(values), unit, path)
     else:

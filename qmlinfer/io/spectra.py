@@ -31,6 +31,11 @@ _NAMES = {
     for word in [f"(?:{name}|{name[::-1]})"]
 }
 _QUANTITIES = {"dl": "D_l", "dell": "D_l", "cl": "C_l", "cell": "C_l"}
+# A header's way to say that the values lack the factor of D_l, as in "not multiplied by l(l+1)".
+_LACKS_FACTOR = re.compile(
+    r"\b(?:no|not|without|multiply)(?: (?:the|a|factors?|of|multiplied|scaled|by))* (?:el)?l ?\(",
+    re.IGNORECASE,
+)
 # The D_l in uK^2, at l = 2..40, that a file with no stated unit may have.
 _PLAUSIBLE = {"TT": (1.0, 1e6), "EE": (1e-5, 1e3), "BB": (1e-7, 1e3)}
 
@@ -220,7 +225,7 @@ def _marked_quantity(source: Columns) -> str | None:
     for letter in "DC":
         if source.matching(f"(?:[TEB]{{2}})?{letter}(?:L|ELL)(?:[TEB]{{2}})?|{letter}[TEB]{{2}}"):
             return f"{letter}_l"
-    if mentions(source.text, r"l\((?:el)?l\+1\)[^\n]{0,12}2(?:pi|π)"):
+    if mentions(_LACKS_FACTOR.sub("", source.text), r"l\((?:el)?l\+1\)[^\n]{0,12}2(?:pi|π)"):
         return "D_l"
     found = set(re.findall(r"(?<![A-Za-z])([CD])_?\\?(?:l|ell)(?![a-z])", source.text))
     if len(found) == 1:

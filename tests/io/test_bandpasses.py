@@ -56,3 +56,31 @@ def test_refusals(tmp_path, columns, message):
 def test_chosen_columns(tmp_path):
     path = write(tmp_path, GHZ, 0 * GHZ, RESPONSE)
     assert_allclose(read_bandpass(path, columns=[0, 2]).response, RESPONSE)
+
+
+@pytest.mark.parametrize(
+    ("header", "ghz"),
+    [
+        ("freq[icm] response", 29.9792458),
+        ("nu [cm^{-1}]  response", 29.9792458),
+        ("nu (cm**-1)  response", 29.9792458),
+        ("converted from wavenumbers to frequencies", 1),
+        ("converted from cm-1\nfreq[GHz] response", 1),
+    ],
+)
+def test_spellings_of_the_unit(tmp_path, header, ghz):
+    band = read_bandpass(write(tmp_path, 2 * GHZ / ghz, RESPONSE, header=header))
+    assert_allclose(band.ghz, 2 * GHZ)
+
+
+@pytest.mark.parametrize(
+    ("header", "ghz"),
+    [
+        ("The 190 GHz band against wavenumber", 29.9792458),
+        ("The 190 GHz band. Frequencies are in cm-1\nfreq response", 29.9792458),
+        ("all frequencies in THz", 1e3),
+    ],
+)
+def test_a_unit_that_is_only_hinted_at_is_not_taken_for_ghz(tmp_path, header, ghz):
+    with pytest.raises(InputError, match="column no unit"):
+        read_bandpass(write(tmp_path, 2 * GHZ / ghz, RESPONSE, header=header))

@@ -295,3 +295,35 @@ def test_a_failed_write_keeps_the_old_file(path, monkeypatch):
         write_map(path, 2 * T)
     assert_array_equal(read_map(path), T)
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_map_that_was_read_is_written_with_its_unit_and_frame(path, tmp_path):
+    found = read_map(fits_map(path, T, coord="C"))
+    write_map(copy := tmp_path / "copy.fits", found, unit="K")
+    assert_allclose(hp.read_map(copy), T / 1e6)
+    assert read_map(copy).frame == "equatorial"
+    with pytest.raises(InputError, match="must be in MJy/sr"):
+        write_map(copy, found, unit="MJy/sr")
+
+
+def test_a_millijansky_is_not_a_megajansky(path):
+    mega = read_map(fits_map(path, T, unit="MJY/SR"), frequency_ghz=100)
+    milli = read_map(fits_map(path, T, unit="mJy/sr"), frequency_ghz=100)
+    assert_allclose(milli.maps, mega.maps / 1e9)
+
+
+@pytest.mark.parametrize("header", ["T in units of 1e-6 K_CMB", "T [10^{-3} mK]"])
+def test_a_multiple_of_a_unit_is_not_that_unit(tmp_path, header):
+    path = table(tmp_path / "map.txt", [T], header)
+    with pytest.raises(InputError, match="which is not K, mK or uK"):
+        read_map(path)
+    assert_allclose(read_map(path, unit="uK", override_header=True).maps, T)
+
+
+def test_each_column_of_text_has_its_own_unit(tmp_path):
+    columns = [*hp.pix2vec(NSIDE, np.arange(NPIX)), T / 1e3, np.full(NPIX, 30)]
+    path = table(tmp_path / "map.txt", columns, "x y z T[mK] sigma[uK]")
+    with pytest.raises(InputError, match="conflicts with `unit: mK`"):
+        read_map(path, unit="mK")
+    found = read_map(path)
+    assert_allclose([found.maps, found.rms], [T, columns[-1]])

@@ -151,3 +151,14 @@ def test_values_must_be_finite_from_l_2(path):
     assert_read(read_spectra(table(path, [ELL, np.where(ELL, CL["TT"], np.nan)])), "TT")
     with pytest.raises(InputError, match="nan at l = 9"):
         read_spectra(table(path, [ELL, np.where(ELL == 9, np.nan, CL["TT"])]))
+
+
+@pytest.mark.parametrize("remark", ["no l(l+1)/2pi factor", "not multiplied by l(l+1)/(2 pi)"])
+def test_a_factor_that_the_header_denies_is_not_taken_off(path, remark):
+    write(path, CL, "l EE BB", f"C_l in uK^2, {remark}\nl EE BB")
+    assert_allclose(read_spectra(path)["EE"], CL["EE"])
+
+
+def test_a_factor_with_a_bracket_marks_d_l(path):
+    write(path, DL, "l EE BB", "l(l+1) C_l / (2 pi) in uK^2, with no lensing\nl EE BB")
+    assert_allclose(read_spectra(path)["EE"], CL["EE"])

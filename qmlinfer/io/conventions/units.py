@@ -16,12 +16,15 @@ T_CMB = 2.7255  # K
 
 # A FITS header is ASCII, so a micro sign in one reaches us as question marks.
 _PREFIXES = {"": 1e6, "m|milli": 1e3, r"u|mu|micro|\?\??": 1.0, "n|nano": 1e-3}
+_INTENSITIES = {"mjy/sr": 1.0, "kjy/sr": 1e-3, "jy/sr": 1e-6, "millijy/sr": 1e-9}
 _POWER = re.compile(r"(?:\^|\*\*)?(-?[12])")
 _IN_TEXT = re.compile(
     r"(?<![a-zA-Z])((?:[munµμ]|mu ?|micro-?|milli-?)K|(?<=[\[(])K|(?<=in )K|(?<=[=:] )K|K(?=\^2|_)"
     r"|(?<=[\[(])(?i:[muµμ]k|muk))"
     r"(_?(?:CMB|RJ))?(?![a-zA-Z])"
 )
+# A power of ten before a unit, as in "10^-3 mK".
+_MULTIPLE = re.compile(r"(?<![\w.])(?:10(?:\^|\*\*)|1[eE])\{?[-+]?\d+\}? ?\Z")
 
 
 class Band(NamedTuple):
@@ -66,7 +69,8 @@ class Unit:
 
 def parse_unit(text: str) -> Unit | None:
     """Return the unit that `text` spells, or None if it is not a temperature or an intensity."""
-    word = re.sub(r"[µμ]", "u", text.replace("²", "^2")).lower()
+    word = re.sub(r"[µμ]", "u", text.replace("²", "^2"))
+    word = word.replace("mJy", "milliJy").lower()  # in lower case, "mjy" is MJy
     word = re.sub(r"mathrm|\\rm|[\s_,()\[\]{}$\\]|-(?=[a-z])", "", word)
     if word == "dimensionless":
         return Unit(T_CMB * 1e6, "CMB", text=text)
@@ -74,9 +78,10 @@ def parse_unit(text: str) -> Unit | None:
     power = int(found[1]) if (found := _POWER.search(word)) else 1
     word = _POWER.sub("", word, count=1)
     if word.startswith("/"):  # what is left of 1/K^2
-        word, power = _POWER.sub("", word[1:]), -2 if "2" in word else -1
-    if found := re.fullmatch(r"([mk]?)jy/sr", word):
-        return Unit({"m": 1.0, "k": 1e-3, "": 1e-6}[found[1]], "MJy/sr", power, text)
+        power = -2 if "2" in word else -1
+        word = _POWER.sub("", word[1:])
+    if word in _INTENSITIES:
+        return Unit(_INTENSITIES[word], "MJy/sr", power, text)
     for prefix, scale in _PREFIXES.items():
         kinds = r"(?:t?cmb|thermo(?:dynamic)?|(rj|rayleighjeans|ant(?:enna)?|b|brightness))?"
         if found := re.fullmatch(rf"(?:{prefix})k(?:elvin)?{kinds}(?:temperature)?", word):
@@ -85,8 +90,15 @@ def parse_unit(text: str) -> Unit | None:
 
 
 def unit_in_text(text: str) -> str | None:
-    """Return the unit that a table's header mentions, if it mentions just one."""
-    found = {parse_unit(match[0]): match[0] for match in _IN_TEXT.finditer(text)}
+    """Return the unit that a table's header mentions, if it mentions just one.
+
+    A power of ten before it is kept, so that the unit is refused rather than misread.
+    """
+    found = {}
+    for match in _IN_TEXT.finditer(text):
+        multiple = _MULTIPLE.search(text[: match.start()][-20:])
+        spelling = multiple[0] + match[0] if multiple else match[0]
+        found[parse_unit(spelling)] = spelling
     if not found and "dimensionless" in text.lower():
         return "dimensionless"
     return next(iter(found.values())) if len(found) == 1 else None

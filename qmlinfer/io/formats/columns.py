@@ -20,7 +20,7 @@ from .files import file_format
 from .fits import number_card, open_fits
 from .images import is_projected, planes
 from .parts import Hdu, Part, Stored, chosen_part
-from .tables import read_table
+from .tables import bracket_after, read_table
 
 #: Columns by name, or by number from 0.
 Choice = str | int | Sequence[str | int]
@@ -202,11 +202,11 @@ def as_columns(part: Part) -> Columns:
 
 def _text_part(path: Path) -> Part:
     table = read_table(path, allow_words=True)
-    unit = unit_in_text(table.header)
-    columns = [
-        Stored(name, unit, values.shape, values.view, table.words.get(index))
-        for index, (name, values) in enumerate(zip(table.names, table.values, strict=True))
-    ]
+    common = unit_in_text(table.header)
+    columns = []
+    for index, (name, values) in enumerate(zip(table.names, table.values, strict=True)):
+        unit = common or unit_in_text(bracket_after(name, table.header))
+        columns.append(Stored(name, unit, values.shape, values.view, table.words.get(index)))
     return Part(path=path, format="text", arrays=columns, text=table.header)
 
 

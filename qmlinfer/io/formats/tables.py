@@ -80,6 +80,12 @@ def read_table(path: Path, *, allow_words: bool = False) -> Table:
     return Table(values, names, "\n".join(header), words)
 
 
+def bracket_after(name: str, header: str) -> str:
+    """Return what follows a column's name in brackets, which `Table.names` leaves out."""
+    found = re.search(rf"(?<!\w){re.escape(name)}[ \t]*([\[(].*?[\])])", header)
+    return found[1] if name and found else ""
+
+
 def _split(path: Path) -> tuple[list[str], dict[int, str]]:
     """Return the lines above the data, and the rows of data by the numbers of their lines."""
     lines = {n: line for n, line in enumerate(_lines(path), 1) if line.strip(" \t\n\f,;\"'")}

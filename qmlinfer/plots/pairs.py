@@ -10,11 +10,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._types import Array, Spectra
 from ..errors import InputError
-from ..estimator.bandpowers.points import BandPowers, in_quantity
+from ..estimator.bandpowers.points import BandPowers
 from ..estimator.result import Compression
-from ..sky.spectra import dl_factor, kind_of, maps_of, stack_spectra
+from ..sky.spectra import kind_of, maps_of
 from .canvas import COLOURS, PAGE, Figure, new_figure, plain, style
-from .points import AXIS_LABELS, MULTIPOLE, kinds_of, plotted_points
+from .points import AXIS_LABELS, MULTIPOLE, kinds_of, plotted_points, theory_curves
 
 # A panel's least width in inches, and the most decades of a logarithmic one below its points.
 _PANEL = 0.8
@@ -51,32 +51,23 @@ def pairs(
         spectra = data.fiducial
         label = label or "Fiducial"
     names = [name for name in points.spectra if kind_of(name) == kind]
-    theories = [(plain(name), part) for name, part in (components or {}).items()]
-    colours = [colour for colour, _ in zip(cycle(COLOURS[1:]), theories)]
-    if spectra is not None:
-        theories.append((plain(label or "Theory"), spectra))
-        colours.append("k")
     ell = np.arange(points.bands.min(), points.bands.max() + 1)
-    curves = [_curves(points, names, theory, ell) for _, theory in theories]
+    theories = [
+        (plain(name), colour, theory_curves(points, part, ell))
+        for (name, part), colour in zip((components or {}).items(), cycle(COLOURS[1:]))
+    ]
+    if spectra is not None:
+        theories.append((plain(label or "Theory"), "k", theory_curves(points, spectra, ell)))
 
     figure, axes = _panels(names, list(points.tracers))
-    for i, (name, ax) in enumerate(zip(names, axes, strict=True)):
-        lines = [
-            (text, colour, curve[i])
-            for (text, _), colour, curve in zip(theories, colours, curves, strict=True)
-        ]
+    for name, ax in zip(names, axes, strict=True):
+        lines = [(text, colour, curves[name]) for text, colour, curves in theories]
         _draw_panel(ax, points, name, ell, lines)
-    legend = dict(zip(*axes[0].get_legend_handles_labels()[::-1], strict=True))
+    handles, labels = axes[0].get_legend_handles_labels()
     quantity = AXIS_LABELS[points.quantity].format(kind)
-    figure.legend(legend.values(), legend, loc="upper center", ncols=6, title=quantity)
+    figure.legend(handles, labels, loc="upper center", ncols=6, title=quantity)
     figure.supxlabel(MULTIPOLE, y=0.005, fontsize=10)
     return figure
-
-
-def _curves(points: BandPowers, names: list[str], spectra: Spectra, ell: Array) -> Array:
-    cl = stack_spectra(spectra, list(points.leak), ell[-1])[:, ell]
-    own = cl[[list(points.leak).index(name) for name in names]]
-    return in_quantity(own * dl_factor(ell) ** (points.quantity != "C"), points.quantity)
 
 
 def _panels(names: list[str], maps: list[str]) -> tuple[Figure, list[Axes]]:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Array, Spectra
 from ..errors import QMLWarning
 from ..estimator.bandpowers.banding import band_powers, is_projected
 from ..estimator.bandpowers.grouping import merged, nearest_edges
-from ..estimator.bandpowers.points import BandPowers
+from ..estimator.bandpowers.points import BandPowers, in_quantity
 from ..estimator.result import Compression
-from ..sky.spectra import kind_of
+from ..sky.spectra import dl_factor, kind_of, stack_spectra
 
 AXIS_LABELS = {
     "D": r"$D_\ell^{{{}}}$ [μK²]",
@@ -31,7 +32,9 @@ def plotted_points(data: Compression | BandPowers, **options: Any) -> BandPowers
         return data
     count = data.lmax - data.lmin + 1
     small_panels = len(data.tracers) > 2 and options.get("mixing") is None
-    most = 12 if small_panels else 48 if len({name for name, _ in data.rows}) == 1 else 32
+    most = 48 if len(names_of(data)) == 1 else 32
+    if small_panels:
+        most = 12
     widest = -(-count // most)
     narrowest = 1
     tried = np.zeros(0)
@@ -54,10 +57,24 @@ def _has_wild_windows(points: BandPowers, data: Compression) -> bool:
     return fragile and bool(np.quantile(np.abs(points.windows).sum(axis=1), 0.9) > 1.3)
 
 
+def names_of(data: Compression | BandPowers) -> list[str]:
+    """Return the spectra that are measured, such as "BB:f090:f150"."""
+    names = data.spectra if isinstance(data, BandPowers) else (name for name, _ in data.rows)
+    return list(dict.fromkeys(names))
+
+
 def kinds_of(data: Compression | BandPowers) -> list[str]:
     """Return the kinds of spectrum that are measured, such as "BB"."""
-    names = data.spectra if isinstance(data, BandPowers) else (name for name, _ in data.rows)
-    return list(dict.fromkeys(map(kind_of, names)))
+    return list(dict.fromkeys(map(kind_of, names_of(data))))
+
+
+def theory_curves(points: BandPowers, spectra: Spectra, ell: Array) -> dict[str, Array]:
+    """Return each of a theory's spectra at these multipoles, in the quantity of the points."""
+    names = list(points.leak)
+    power = stack_spectra(spectra, names, ell[-1])[:, ell]
+    if points.quantity != "C":
+        power = power * dl_factor(ell)
+    return dict(zip(names, in_quantity(power, points.quantity), strict=True))
 
 
 def _edges(lmin: int, lmax: int, narrowest: int, widest: int) -> list[int]:

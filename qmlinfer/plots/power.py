@@ -6,12 +6,12 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import MaxNLocator
 
 from .._types import Spectra
-from ..estimator.bandpowers.points import BandPowers, in_quantity
+from ..estimator.bandpowers.points import BandPowers
 from ..estimator.result import Compression
-from ..sky.spectra import dl_factor, kind_of, maps_of, stack_spectra
+from ..sky.spectra import dl_factor, kind_of, maps_of
 from .canvas import COLOURS, PAGE, Figure, new_figure, plain, style
 from .pairs import pairs
-from .points import AXIS_LABELS, MULTIPOLE, plotted_points
+from .points import AXIS_LABELS, MULTIPOLE, names_of, plotted_points, theory_curves
 
 #: More spectra than this do not get a full panel each.
 PANELS = 6
@@ -33,8 +33,7 @@ def spectrum(
         The theory's C_l, from l = 0, and its name. For a compression the default is its
         fiducial. The residuals compare each point with the theory seen through its window.
     """
-    names = data.spectra if isinstance(data, BandPowers) else {name for name, _ in data.rows}
-    if len(names) > PANELS:
+    if len(names_of(data)) > PANELS:
         return pairs(data, spectra, label=label)
     points = plotted_points(data)
     if spectra is None and isinstance(data, Compression):
@@ -92,11 +91,7 @@ def _draw_theory(
 ) -> None:
     own = points.spectrum == name
     ell = np.arange(points.bands[own].min(), points.bands[own].max() + 1)
-    names = list(points.leak)
-    curve = stack_spectra(spectra, names, ell[-1])[names.index(name), ell]
-    curve = curve if points.quantity == "C" else curve * dl_factor(ell)
-    curve = in_quantity(curve, points.quantity)
-    ax.plot(ell, curve, color=COLOURS[1], label=label)
+    ax.plot(ell, theory_curves(points, spectra, ell)[name], color=COLOURS[1], label=label)
     seen = points.predict(spectra)[own]
     ax.plot(points.ell[own], seen, "_", color="k", markersize=5, label="Through the windows")
 
@@ -118,7 +113,8 @@ def windows(data: Compression | BandPowers, *, count: int = 6) -> Figure:
     points = plotted_points(data)
     names = list(points.spectra)
     if len(names) > PANELS:
-        names = list({kind_of(name): name for name in names[::-1]}.values())[::-1]
+        kinds = [kind_of(name) for name in names]
+        names = [names[kinds.index(kind)] for kind in dict.fromkeys(kinds)]
     figure, cells = _grid(len(names), single=2.8, each=1.9)
     ell = np.arange(2, points.windows.shape[1])
     for name, cell in zip(names, cells, strict=True):

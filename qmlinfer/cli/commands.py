@@ -186,16 +186,15 @@ def simulate(
 
         if not check_fisher:
             studies.simulate(job, skies or 1)
-            return finish(job)
-        found = studies.check_fisher(job, skies := skies or 500)
+            finish(job)
+            return
+        skies = skies or 500
+        found = studies.check_fisher(job, skies)
         print(f"Simulated less computed, over {skies} skies, in standard errors (rms 1 is right):")
-        for name, pulls in (
-            ("mean", found.mean_deviation),
-            ("covariance", found.covariance_deviation),
-        ):
-            print(
-                f"{name} of y: rms {(pulls**2).mean() ** 0.5:.2f}, largest {abs(pulls).max():.1f}"
-            )
+        deviations = {"mean": found.mean_deviation, "covariance": found.covariance_deviation}
+        for name, pulls in deviations.items():
+            rms = (pulls**2).mean() ** 0.5
+            print(f"{name} of y: rms {rms:.2f}, largest {abs(pulls).max():.1f}")
 
 
 @app.command()

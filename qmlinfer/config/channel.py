@@ -14,6 +14,7 @@ from .parts import (
     Noise,
     ObservationMatrix,
     PixelFile,
+    Stokes,
     TableInL,
     Template,
     Unit,
@@ -28,7 +29,6 @@ from .section import (
     Section,
     Whole,
     by_type,
-    one_of,
 )
 
 
@@ -98,7 +98,7 @@ class Channel(PixelFile):
     name: Name | None = None
     map: InputPath | None = None
     simulate: Simulate | None = None
-    fields: Annotated[str, one_of("T", "QU", "TQU", i="T", iqu="TQU")] = "T"
+    fields: Stokes = "T"
     unit: Unit | None = None
     convention: Convention | None = None
     frequency_ghz: Frequency | None = None

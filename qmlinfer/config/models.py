@@ -108,8 +108,8 @@ def simulated_spectra(config: Config, maps: Any = None) -> Spectra:
     model = build_model(config)
     truth = true_params(config)
     if adds_maps(config):
-        listed = parameters_of(model.foregrounds, "TEB")
-        amplitudes = [name for name, each in listed.items() if each.default is None]
+        parameters = parameters_of(model.foregrounds, "TEB")
+        amplitudes = [name for name, each in parameters.items() if each.default is None]
         truth = {name: 0.0 for name in amplitudes if name in model.reference} | truth
     with blaming("data.simulate.params"):
         return model.spectra(truth, config.lmax_signal, maps=maps)

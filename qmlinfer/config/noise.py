@@ -20,7 +20,7 @@ from ..sky.noise import DenseNoise, RedNoise, StokesNoise, WhiteNoise
 from .channel import Channel
 from .parts import Noise, PixelFile
 
-_FILE_KEYS = ("hdu", "ordering", "frame", "convention", "override_header")
+_FILE_KEYS = ("hdu", "ordering", "frame", "convention", "override_header", "unit")
 
 
 @dataclass(frozen=True)
@@ -170,8 +170,8 @@ def _part(
     if not isinstance(value, str):
         variances = _from_levels(noise, fields, sky, band)
         return Covariance(mask & np.isfinite(variances), variances)
-    options: dict[str, Any] = {key: noise.options().get(key) for key in _FILE_KEYS}
-    options.update(unit=noise.unit, frequency_ghz=band)
+    options: dict[str, Any] = {key: getattr(noise, key) for key in _FILE_KEYS}
+    options["frequency_ghz"] = band
     if kind == "covariance" and not noise.columns and not holds_stokes_columns(value, noise.hdu):
         options.update(inverse=noise.inverse, dtype=noise.dtype)
         found = read_covariance(value, sky, mask, fields, **options)

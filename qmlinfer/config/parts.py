@@ -20,6 +20,8 @@ def _number_if_quoted(value: Any) -> Any:
 
 
 Unit = Annotated[str, _mark("unit")]
+Ordering = Annotated[str, _mark("ordering")]
+Stokes = Annotated[str, one_of("T", "QU", "TQU", i="T", iqu="TQU")]
 Convention = Annotated[str, _mark("convention")]
 Columns = Annotated[list[Annotated[str | int, by_type({str: str}, Whole)]], ONE_OR_MORE]
 Hdu = Annotated[str | int, by_type({str: str}, Whole)]
@@ -41,7 +43,7 @@ class PixelFile(Section):
 
     hdu: Hdu | None = None
     columns: Columns | None = None
-    ordering: Annotated[str, _mark("ordering")] | None = None
+    ordering: Ordering | None = None
     frame: Annotated[str, _mark("frame")] | None = None
     override_header: bool | None = None
 
@@ -50,7 +52,7 @@ class Template(PixelFile):
     shorthand = "file"
 
     file: InputPath
-    fields: Annotated[str, one_of("T", "QU", "TQU", i="T", iqu="TQU")] | None = None
+    fields: Stokes | None = None
     convention: Convention | None = None
 
 
@@ -207,7 +209,7 @@ class ObservationMatrix(Section):
 
     file: InputPath
     hdu: Hdu | None = None
-    ordering: Annotated[str, _mark("ordering")] | None = None
+    ordering: Ordering | None = None
     convention: Convention | None = None
     override_header: bool | None = None
     filtered_noise: bool = False

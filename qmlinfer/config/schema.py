@@ -11,7 +11,7 @@ from ..sky.spectra import maps_of
 from .channel import Channel, Name
 from .likelihoods import Likelihoods, LikelihoodSection
 from .params import Param, Theory
-from .parts import FirstMultipole, Unit
+from .parts import FirstMultipole, Hdu, Unit
 from .section import (
     ONE_OR_MORE,
     Count,
@@ -64,7 +64,7 @@ class FiducialSection(Section):
     shorthand = "file"
 
     file: InputPath
-    hdu: Annotated[str | int, by_type({str: str}, Whole)] | None = None
+    hdu: Hdu | None = None
     columns: Annotated[list[str], ONE_OR_MORE] | None = None
     quantity: Annotated[str, one_of("Cl", "Dl", c_l="Cl", d_l="Dl", c="Cl", d="Dl")] | None = None
     unit: Unit | None = None

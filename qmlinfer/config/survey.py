@@ -12,7 +12,7 @@ import numpy as np
 from .._types import Array
 from ..errors import InputError
 from ..io.conventions.grids import smoother_ordering
-from ..io.conventions.pixels import data_columns, has_pixels, is_map, read_pixels
+from ..io.conventions.pixels import data_columns, is_value, parts_with_maps, read_pixels
 from ..io.conventions.stokes import column_unit, map_part, may_hold, stokes_columns
 from ..io.conventions.terms import WORDS, Kind, mistakes_ivar, named_terms
 from ..io.conventions.units import Unit
@@ -102,7 +102,7 @@ def survey(given: str) -> Survey:
     summary = describe(path).splitlines()[1].strip()
     if re.match(r"\d+ parts", summary):
         with open_columns(path, None) as tables:
-            parts = [table for table in tables if is_map(table) or has_pixels(table)] or tables
+            parts = parts_with_maps(tables)
         summary = describe(path, parts[0].number).splitlines()[1].strip()
     found.role = next((role for key, role in _ROLES.items() if re.match(key, summary)), "other")
     if found.role == "beam" and re.search("pixel_?win|pixwin", stem, re.IGNORECASE):
@@ -125,7 +125,7 @@ def _part(found: Survey, tables: Sequence[Columns]) -> Columns:
             source = map_part(tables, fields, None, partial(may_hold, fields))
             stokes_columns(data_columns(source), fields, None)
             return source
-    parts = [table for table in tables if is_map(table) or has_pixels(table)] or tables
+    parts = parts_with_maps(tables)
     found.needs_hdu = len(parts) > 1
     return parts[0]
 
@@ -196,7 +196,7 @@ def _noise_role(found: Survey, data: Columns) -> str | None:
         if is_named and not mistakes_ivar(data, kind):
             return kind
     first = data.read(data.candidates[0])
-    is_signed = np.any((first < 0) & (first > -1e17))  # UNSEEN aside
+    is_signed = np.any(first[is_value(first)] < 0)
     if found.role == "mask" or is_signed:
         return None
     words = [word.upper() for word in found.words]

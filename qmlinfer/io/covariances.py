@@ -12,6 +12,7 @@ from ..errors import InputError
 from .conventions.grids import can_nest, nested_index, smoother_ordering
 from .conventions.marks import settle
 from .conventions.pixels import stated_nside
+from .conventions.stokes import stokes_signs
 from .conventions.units import Band, Unit
 from .conventions.weights import invert
 from .formats.columns import as_columns, open_parts
@@ -19,7 +20,7 @@ from .formats.files import file_format, is_gzipped, locate, require_room
 from .formats.fits import CONVENTION_KEYS, FRAME_KEYS, card
 from .formats.parts import Hdu, Part, Stored, chosen_part, only_part
 from .formats.text import is_text
-from .noise import microkelvin, require_microkelvin, require_same_frame, stokes_signs
+from .noise import microkelvin, require_microkelvin, require_same_frame
 from .record import note
 from .skymap import SkyMap
 

@@ -1,5 +1,7 @@
 """Maps of hits, as the relative depth of a survey."""
 
+from typing import Unpack
+
 import numpy as np
 
 from .._types import Array, StrPath
@@ -7,24 +9,15 @@ from ..errors import InputError
 from .conventions.grids import average_onto
 from .conventions.pixels import data_columns
 from .conventions.terms import noise_columns, noise_part
-from .formats.columns import Choice, open_columns
+from .formats.columns import open_columns
 from .formats.files import locate
-from .formats.parts import Hdu
 from .noise import require_same_frame
 from .record import note
-from .skymap import SkyMap, onto_car, read_beside
+from .skymap import FileOptions, SkyMap, onto_car, read_beside
 
 
 def read_relative_hits(
-    path: StrPath,
-    like: SkyMap,
-    depth: str = "peak",
-    *,
-    columns: Choice | None = None,
-    ordering: str | None = None,
-    frame: str | None = None,
-    override_header: bool = False,
-    hdu: Hdu | None = None,
+    path: StrPath, like: SkyMap, depth: str = "peak", **options: Unpack[FileOptions]
 ) -> Array:
     """Return the hits per solid angle, h, on the pixels of `like`; NaN where there are none.
 
@@ -34,12 +27,11 @@ def read_relative_hits(
     path = locate(path)
     if like.directions is not None:
         raise InputError(f"{path} cannot serve a table of directions. Give it a sigma column.")
-    with open_columns(path, hdu) as tables:
+    columns = options.get("columns")
+    with open_columns(path, options.get("hdu")) as tables:
         source = noise_part(tables, "hits", "T", columns)
         chosen = [*noise_columns(data_columns(source), "hits", "T", columns).values()]
-        pixels = read_beside(
-            source, chosen, like, ordering=ordering, frame=frame, override_header=override_header
-        )
+        pixels = read_beside(source, chosen, like, options)
     require_same_frame(pixels.frame, like, path)
     hits = np.nan_to_num(pixels.values[0])
     if hits.min() < 0 or not hits.any():

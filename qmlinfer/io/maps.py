@@ -16,7 +16,7 @@ from ..sky.tracers import Bandpass
 from ..storage import atomic_path
 from .conventions.grids import healpix_nside
 from .conventions.marks import parse_mark, settle
-from .conventions.pixels import data_columns, has_pixels, is_map, read_pixels
+from .conventions.pixels import data_columns, is_value, parts_with_maps, read_pixels
 from .conventions.projections import as_image
 from .conventions.stokes import (
     STOKES_NAMES,
@@ -25,6 +25,7 @@ from .conventions.stokes import (
     may_hold,
     read_convention,
     stokes_columns,
+    stokes_signs,
 )
 from .conventions.units import Band, parse_unit
 from .formats.columns import UNNAMED, Choice, Columns, as_list, open_columns
@@ -32,6 +33,7 @@ from .formats.files import locate
 from .formats.fits import FRAME_KEYS, card
 from .formats.images import is_projected
 from .formats.parts import Hdu
+from .noise import microkelvin
 from .record import note
 from .skymap import SkyMap
 
@@ -106,9 +108,7 @@ def read_map(
         scales, units = _scales(data, chosen, unit, band, override_header)
         stated = read_convention(source, convention, override_header) if "U" in fields else None
     maps = pixels.values
-    maps *= scales[:, None]
-    if stated == "IAU":
-        maps[-1] *= -1
+    maps *= (scales * stokes_signs(fields, stated or "COSMO"))[:, None]
     signs = {"IAU": "IAU convention, so U is negated", "COSMO": "COSMO convention"}
     sign = signs.get(stated or "", "COSMO convention (the default)") if "U" in fields else ""
     note("map", pixels.summary, units, sign, path=path)
@@ -135,7 +135,7 @@ def read_blank(
     """Return a map of zeros, shape (npix,), on the pixels of any HEALPix or CAR file."""
     path = locate(path)
     with open_columns(path, hdu) as tables:
-        source = next((table for table in tables if is_map(table) or has_pixels(table)), tables[0])
+        source = parts_with_maps(tables)[0]
         first = data_columns(source).candidates[:1]
         ordering = None if is_projected(source) or card(source.header, "ORDERING") else "ring"
         pixels = read_pixels(
@@ -259,10 +259,7 @@ def _scales(
                 "temperature. Set `columns` to the map's own."
             )
         units.append(found)
-    try:
-        scales = np.array([found.in_microkelvin(frequency) for found in units])
-    except InputError as error:
-        raise InputError(f"{data.path}: {error}") from None
+    scales = np.array([microkelvin(found, data.path, frequency) for found in units])
     return scales, f"unit {', '.join(dict.fromkeys(map(str, units)))}"
 
 
@@ -286,7 +283,7 @@ def _read_table(
     if choice is None and len(chosen) == 5 and not source.matching(_T_OR_SIGMA):
         _require_sigma_last(source, *values[3:])
     scales, units = _scales(source, chosen[3:], unit, frequency, override)
-    temperature, *rms = np.where(np.abs(values[3:]) < 1e17, values[3:], np.nan) * scales[:, None]
+    temperature, *rms = np.where(is_value(values[3:]), values[3:], np.nan) * scales[:, None]
     labels = ", ".join(map(source.label, chosen))
     note("map", f"table of {len(length)} directions", f"columns {labels}", units, path=path)
     return SkyMap(
@@ -320,8 +317,8 @@ def _table_columns(source: Columns, choice: Choice | None) -> list[int]:
 
 def _require_sigma_last(source: Columns, fourth: Array, fifth: Array) -> None:
     """Refuse two unnamed columns unless the first can only be T, and the second its sigma."""
-    fourth = fourth[np.abs(fourth) < 1e17]
-    fifth = fifth[np.abs(fifth) < 1e17]
+    fourth = fourth[is_value(fourth)]
+    fifth = fifth[is_value(fifth)]
     if (fifth < 0).sum() > 0.01 * len(fifth):
         raise _which_columns(source, "the last has negative values, and so is no sigma")
     if not (fourth < 0).any() and len(np.unique(fifth)) > 1:

@@ -16,7 +16,7 @@ from .formats.columns import UNNAMED, Choice, Columns, open_columns, plain
 from .formats.files import locate
 from .formats.parts import Hdu
 from .record import note
-from .skymap import SkyMap, onto_car, read_beside
+from .skymap import FileOptions, SkyMap, onto_car, read_beside
 
 #: The weight from which a pixel of an apodised mask counts as observed.
 THRESHOLD = 0.5
@@ -62,12 +62,11 @@ def read_mask(
     if relative_threshold is not None and not (threshold is None and 0 <= relative_threshold < 1):
         raise InputError("`relative_threshold` must be from 0 to below 1, with no `threshold`.")
     path = locate(path)
+    options = FileOptions(ordering=ordering, frame=frame, override_header=override_header)
     with open_columns(path, hdu) as tables:
         source = map_part(tables, "T", columns, _is_named_as_a_mask, partial(_is_mask_of, field))
         chosen = _candidates(data_columns(source), field, columns)
-        pixels = read_beside(
-            source, chosen, like, ordering=ordering, frame=frame, override_header=override_header
-        )
+        pixels = read_beside(source, chosen, like, options)
         if not all(np.array_equal(row, pixels.values[0], equal_nan=True) for row in pixels.values):
             raise InputError(
                 f"{path} has several columns that differ: {data_columns(source).listing}. "

@@ -2,6 +2,7 @@
 
 from itertools import combinations_with_replacement
 from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 
@@ -9,15 +10,14 @@ from .._types import Array, StrPath
 from ..errors import InputError, warn
 from .conventions.grids import average_onto
 from .conventions.pixels import data_columns
-from .conventions.stokes import column_unit, read_convention
+from .conventions.stokes import column_unit, read_convention, stokes_signs
 from .conventions.terms import WORDS, Kind, named_terms, noise_columns, noise_part
 from .conventions.units import Band, Unit
-from .formats.columns import Choice, Columns, open_columns
+from .formats.columns import Columns, open_columns
 from .formats.files import locate
-from .formats.parts import Hdu
 from .masks import common_frame
 from .record import note
-from .skymap import SkyMap, onto_car, read_beside
+from .skymap import FileOptions, SkyMap, onto_car, read_beside
 
 #: A map for each pair of fields.
 Terms = dict[tuple[int, int], Array]
@@ -36,13 +36,9 @@ def read_noise_map(
     sigma0: Array | None = None,
     scaled: bool = False,
     unit: str | None = None,
-    columns: Choice | None = None,
-    ordering: str | None = None,
-    frame: str | None = None,
     convention: str | None = None,
     frequency_ghz: float | Band | None = None,
-    override_header: bool = False,
-    hdu: Hdu | None = None,
+    **options: Unpack[FileOptions],
 ) -> Array:
     """Return the noise of the map `like` in uK^2, with NaN where there is no data.
 
@@ -54,7 +50,9 @@ def read_noise_map(
     path = locate(path)
     if like.directions is not None:
         raise InputError(f"{path} cannot serve a table of directions. Give it a sigma column.")
-    with open_columns(path, hdu) as tables:
+    columns = options.get("columns")
+    override_header = options.get("override_header", False)
+    with open_columns(path, options.get("hdu")) as tables:
         source = noise_part(tables, kind, fields, columns)
         data = data_columns(source)
         # A matrix of weights is inverted before it is cut, as the map-maker solved for all three.
@@ -62,9 +60,7 @@ def read_noise_map(
         held = "TQU" if is_matrix else fields
         chosen = noise_columns(data, kind, held, columns)
         indices = list(chosen.values())
-        pixels = read_beside(
-            source, indices, like, ordering=ordering, frame=frame, override_header=override_header
-        )
+        pixels = read_beside(source, indices, like, options)
         has_signs = len(chosen) > len(held)
         convention = read_convention(source, convention, override_header) if has_signs else None
     require_same_frame(pixels.frame, like, path)
@@ -101,11 +97,6 @@ def read_noise_map(
     for (a, b), term in terms.items():
         cov[a, b] = cov[b, a] = signs[a] * signs[b] * term
     return cov[np.ix_(own, own)]
-
-
-def stokes_signs(fields: str, convention: str) -> Array:
-    """Return the factor that takes each field to the COSMO convention."""
-    return np.array([-1.0 if field == "U" and convention == "IAU" else 1.0 for field in fields])
 
 
 def require_same_frame(frame: str | None, like: SkyMap, path: Path) -> None:

@@ -13,13 +13,13 @@ from ..sky.spectra import HARMONIC_FIELDS
 from .conventions.grids import can_nest, nested_index, smoother_ordering
 from .conventions.marks import settle
 from .conventions.pixels import stated_nside
+from .conventions.stokes import stokes_signs
 from .covariances import matrix_of
 from .formats.arrays import is_sparse, read_sparse
 from .formats.columns import open_parts
 from .formats.files import locate, require_room
 from .formats.fits import CONVENTION_KEYS, card
 from .formats.parts import Hdu, only_part
-from .noise import stokes_signs
 from .record import note
 
 # A leak between fields that is below this is the rounding of single precision.

@@ -1,7 +1,7 @@
 """A map as read from a file, and other files brought to its pixels."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from ..errors import InputError
 from ..sky.car import CarGrid
 from ..sky.sphere import Sphere
 from .conventions.pixels import Pixels, read_pixels
-from .formats.columns import Columns
+from .formats.columns import Choice, Columns
 from .formats.fits import FRAME_KEYS, card
+from .formats.parts import Hdu
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,22 +70,27 @@ class SkyMap:
         return np.reshape(self.maps, (-1, self.sphere.npix))
 
 
+class FileOptions(TypedDict, total=False):
+    """What a user may say of any file of pixels. Each key is as for `read_map`."""
+
+    hdu: Hdu | None
+    columns: Choice | None
+    ordering: str | None
+    frame: str | None
+    override_header: bool
+
+
 def read_beside(
-    source: Columns,
-    chosen: list[int],
-    like: SkyMap | None,
-    *,
-    ordering: str | None,
-    frame: str | None,
-    override_header: bool,
+    source: Columns, chosen: list[int], like: SkyMap | None, options: FileOptions
 ) -> Pixels:
     """Read the `chosen` columns of a file that goes with the map `like`, on their own pixels."""
+    frame = options.get("frame")
     pixels = read_pixels(
         source,
         chosen,
-        ordering=ordering,
+        ordering=options.get("ordering"),
         frame=frame,
-        override_header=override_header,
+        override_header=options.get("override_header", False),
         beside_nested=like is not None and like.ordering == "NESTED",
     )
     if like is None or pixels.car is None:

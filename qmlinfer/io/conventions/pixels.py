@@ -1,6 +1,7 @@
 """The maps of any file, with NaN for missing pixels: full-sky RING order, or a CAR grid."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,6 +38,16 @@ class Pixels:
     frame: str | None
     summary: str
     car: CarGrid | None = None
+
+
+def is_value(values: Array) -> Array:
+    """Tell which numbers are data, and not NaN, infinity or UNSEEN."""
+    return np.abs(values) < _SENTINEL
+
+
+def parts_with_maps(tables: Sequence[Columns]) -> list[Columns]:
+    """Return the parts of a file that may hold maps; or all, if none seems to."""
+    return [table for table in tables if is_map(table) or has_pixels(table)] or list(tables)
 
 
 def is_map(source: Columns) -> bool:
@@ -81,7 +92,7 @@ def full_sky(source: Columns, column: int) -> Array:
     """Return one of the `data_columns` over the whole sky, in the file's own ordering."""
     _check_scheme(source)
     values = data_columns(source).read(column)
-    values[~(np.abs(values) < _SENTINEL)] = np.nan
+    values[~is_value(values)] = np.nan
     if (bad := number_card(source.header, "BAD_DATA")) is not None:
         values[np.isclose(values, bad, rtol=1e-6, atol=0)] = np.nan
     if is_projected(source):

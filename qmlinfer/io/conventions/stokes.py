@@ -16,7 +16,7 @@ from ..formats.images import is_projected, stokes_axes
 from ..formats.parts import Stored, only_part
 from .grids import healpix_nside
 from .marks import settle
-from .pixels import data_columns, full_sky, has_pixels, index_column, is_map, stated_nside
+from .pixels import data_columns, full_sky, index_column, is_value, parts_with_maps, stated_nside
 from .projections import grid_cards
 from .units import Unit
 
@@ -35,7 +35,7 @@ def map_part(
     tables: Sequence[Columns], fields: str, choice: Choice | None, *tests: Callable[[Columns], Any]
 ) -> Columns:
     """Return the part of a file that holds the maps, by the `tests` of its `data_columns`."""
-    maps = [table for table in tables if is_map(table) or has_pixels(table)] or list(tables)
+    maps = parts_with_maps(tables)
     if choice is not None:
         tests = (lambda data: data.has(choice), *tests)
     if (letters := _stokes_of_extensions(maps, fields)) is not None:
@@ -113,6 +113,11 @@ def read_convention(source: Columns, given: str | None, override_header: bool) -
     return settle("convention", source.path, marked, given, override_header)
 
 
+def stokes_signs(fields: str, convention: str) -> Array:
+    """Return the factor that takes each field to the COSMO convention."""
+    return np.array([-1.0 if field == "U" and convention == "IAU" else 1.0 for field in fields])
+
+
 def column_unit(data: Columns, index: int, given: str | None, override_header: bool) -> Unit | None:
     """Return the unit of a column. HEALPix's TEMPTYPE says which kind of kelvin it is."""
     unit = settle("unit", data.path, data.units[index], given, override_header)
@@ -129,7 +134,7 @@ def column_unit(data: Columns, index: int, given: str | None, override_header: b
 
 def _changes_sign(values: Array) -> bool:
     """Tell whether a column can be Q or U: it has both signs, or is left empty."""
-    seen = values[np.abs(values) < 1e17]
+    seen = values[is_value(values)]
     return not seen.any() or bool(seen.min() < 0 < seen.max())
 
 
@@ -142,7 +147,7 @@ def _is_latitude(values: Array) -> bool:
 def _look_like_a_sky(columns: list[Array]) -> bool:
     """Tell T, Q and U from three frequencies, or from two coordinates and a map."""
     values = np.array(columns)
-    values = values[:, (np.abs(values) < 1e17).all(axis=0)]
+    values = values[:, is_value(values).all(axis=0)]
     if not values[1:].any():
         return True
     t, q, u = values.std(axis=1)

@@ -24,8 +24,8 @@ class Ini:
         self.name = str(name)
         values = _read(self.name, ())
         for key, value in changes.items():
-            words = value if isinstance(value, list | tuple) else [] if value is None else [value]
-            values[key] = " ".join(map(str, words))
+            words = value if isinstance(value, list | tuple) else [value]
+            values[key] = "" if value is None else " ".join(map(str, words))
         self.values = {key: value for key, value in values.items() if value}
 
     def __contains__(self, key: str) -> bool:

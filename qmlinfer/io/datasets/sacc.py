@@ -58,7 +58,8 @@ def read_sacc(
     distinct: dict[tuple[str, float], _Point] = {}
     for point in found:
         first = distinct.setdefault((name_of(point), point.ell), point)
-        if not np.isclose(data.data[first.row].value, data.data[point.row].value, 1e-5, 0, True):
+        kept = data.data[first.row].value
+        if not np.isclose(kept, data.data[point.row].value, rtol=1e-5, atol=0, equal_nan=True):
             raise InputError(
                 f"{path} has two values of {name_of(point)} at l = {point.ell:g}. Keep one."
             )

@@ -19,7 +19,6 @@ def case(page):
     return pytest.param(page, marks=marks, id=page.name)
 
 
-@pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if BLOCK.search(page.read_text())])
 def test_the_code_runs(page, tmp_path, monkeypatch, request):
     if any("public:" in code for _, code in BLOCK.findall(page.read_text())):

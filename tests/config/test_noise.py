@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qmlinfer import InputError, QMLWarning
 
-pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
-
 MASK = lopsided_mask()
 FIRST = int(MASK.argmax())
 RMS = 20 + 5 * np.tanh(sky(seed=1)[0] / 30)

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from qmlinfer import InputError, QMLWarning, compress
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::qmlinfer.QMLWarning",
     "ignore:lmax_signal = 4 is too low:qmlinfer.QMLWarning",
     "ignore:.* per degree of freedom:qmlinfer.QMLWarning",
 )

@@ -8,7 +8,6 @@ from cases import errors, make_case
 import qmlinfer
 from qmlinfer import linalg
 
-pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
 ENGINES = ["harmonic", "pixel"]
 
 

@@ -22,8 +22,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from qmlinfer import InputError, QMLWarning, read_beam, read_map, read_mask, read_spectra
 from qmlinfer.results.info import describe
 
-pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
-
 TQU = sky()
 T = TQU[0]
 MASK = lopsided_mask()

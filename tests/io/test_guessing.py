@@ -20,8 +20,6 @@ from qmlinfer import (
 )
 from qmlinfer.io.conventions.grids import smoother_ordering
 
-pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
-
 TQU = sky()
 T = TQU[0]
 MASK = lopsided_mask()

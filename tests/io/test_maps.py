@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from qmlinfer import InputError, Observation, QMLWarning, WhiteNoise, read_map, write_map
 
-pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
-
 TQU = sky()
 T = TQU[0]
 

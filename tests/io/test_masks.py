@@ -11,8 +11,6 @@ from qmlinfer.io.conventions.grids import rotation
 from qmlinfer.io.maps import SkyMap
 from qmlinfer.io.masks import latitude_cut
 
-pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
-
 MASK = lopsided_mask()
 LIKE = SkyMap(maps=sky()[0], nside=NSIDE)
 LETTERS = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}

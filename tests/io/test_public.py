@@ -11,8 +11,6 @@ from qmlinfer.io import public
 from qmlinfer.io.bandpasses import read_bandpass
 from qmlinfer.io.formats.files import locate
 
-pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
-
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):

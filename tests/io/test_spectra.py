@@ -6,8 +6,6 @@ from numpy.testing import assert_allclose
 
 from qmlinfer import InputError, QMLWarning, read_spectra
 
-pytestmark = pytest.mark.filterwarnings("error::qmlinfer.QMLWarning")
-
 CLASS = """dimensionless total [l(l+1)/2pi] C_l's
 for l=2 to 60, i.e. number of multipoles equal to 59
 

@@ -108,7 +108,7 @@ def test_workers_are_quiet():
     assert pickle.loads(pickle.dumps(Bars(Terminal()))) is quiet
 
 
-@pytest.mark.parametrize("engine", ["pixel", "iterative"])
+@pytest.mark.parametrize("engine", ["harmonic", "pixel", "iterative"])
 def test_an_engine_reports_to_a_bar_or_a_callback_or_nothing(engine, terminal, monkeypatch):
     terminal()
     drawn = []

@@ -44,8 +44,10 @@ class Layout:
     lmax_signal: int
     directions: Array | None = None
 
-    def along(self, directions: Array) -> "Layout":
-        """Return the layout whose rows are the spectra of these sums of maps."""
+    def along(self, directions: Array | None) -> "Layout":
+        """Return the layout whose rows are the spectra of these sums of maps, if any are given."""
+        if directions is None:
+            return self
         names = mixed_fields(self.sky, directions).spectra
         return replace(self, names=names, directions=directions)
 

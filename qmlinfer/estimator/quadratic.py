@@ -118,7 +118,7 @@ class Estimator:
         limits = band_limits(bands, int(lmin), int(lmax))
         names = maps.row_spectra(autos)
         whole = Layout(maps.sky, len(maps.all), maps.crossed, names, limits, self.lmax_signal)
-        self.layout = whole if directions is None else whole.along(maps.directions(directions))
+        self.layout = whole.along(None if directions is None else maps.directions(directions))
         self.lmin = whole.lmin
         self.lmax = whole.lmax
         self._workload = Workload(maps.all, self.layout, accuracy, lmax_filter)
@@ -140,7 +140,7 @@ class Estimator:
         ]
         self._engine: Engine
         if self.plan.engine == "harmonic":
-            self._engine = HarmonicEngine(self._channels, whole)
+            self._engine = HarmonicEngine(self._channels, whole, progress)
         elif self.plan.engine == "pixel":
             self._engine = PixelEngine(self._channels, whole, progress)
         else:
@@ -152,19 +152,20 @@ class Estimator:
     def compress(self, fiducial: Spectra, *, directions: ArrayLike | None = None) -> Compression:
         """Compress the maps, weighted by the `fiducial` C_l (uK^2, from l = 0).
 
-        New `directions` replace the estimator's own, for this and later calls.
+        Any `directions` stand in for the estimator's own, in this call alone.
         """
-        if directions is not None:
-            self.layout = self.layout.along(self.maps.directions(directions))
-        return self._compress(fiducial, self._own_data, own=True)[0]
+        return self._compress(fiducial, self._own_data, directions, own=True)[0]
 
-    def compress_many(self, fiducial: Spectra, maps: Any) -> list[Compression]:
+    def compress_many(
+        self, fiducial: Spectra, maps: Any, *, directions: ArrayLike | None = None
+    ) -> list[Compression]:
         """Compress many skies, shape (n, stokes, npix), through one factorisation.
 
         `maps` is one such stack, a pair of them with `cross`, or one for each name. The results
         share their matrices.
         """
-        return self._compress(fiducial, self._prepare(self.maps.stacks(maps)), own=False)
+        data = self._prepare(self.maps.stacks(maps))
+        return self._compress(fiducial, data, directions, own=False)
 
     def simulate(
         self, spectra: Spectra, *, rng: np.random.Generator | int, size: int | None = None
@@ -187,6 +188,16 @@ class Estimator:
         """
         alm = self._joined(self._own_filtered(fiducial))
         return alm.reshape(len(self._channels), -1, alm.shape[-1])
+
+    def filtered_skies(self, fiducial: Spectra, batches: Iterable[Any]) -> Iterator[Array]:
+        """Yield Y^T C^-1 x of the maps, and then of each batch of other skies, by one C^-1.
+
+        A batch is as `compress_many` takes it. Each result has shape (n, all fields, modes).
+        """
+        filters = self._filters(fiducial)
+        yield self._joined(self._apply(filters, self._own_data))
+        for maps in batches:
+            yield self._joined(self._apply(filters, self._prepare(self.maps.stacks(maps))))
 
     def filtered_noise(self, fiducial: Spectra, *, skies: int | None = None, seed: int = 0) -> Any:
         """Return the standard deviation of each pixel of z, the root of the diagonal of C^-1.
@@ -227,6 +238,11 @@ class Estimator:
             (filter_,) = self._filters(dict(zip(names, one, strict=True)))
             values.append(-(filter_.apply(data).chi2 + filter_.log_det()) / 2)
         return np.reshape(values, stacked.shape[:-2] + (() if maps is None else (-1,)))[()]
+
+    @property
+    def hashes(self) -> list[dict[str, str]]:
+        """The SHA-256 of each input of each map, as in a compression's provenance."""
+        return [dict(channel.hashes) for channel in self._channels]
 
     @cached_property
     def _own_data(self) -> list[Any]:
@@ -281,11 +297,13 @@ class Estimator:
     def _joined(self, filtered: Sequence[Filtered]) -> Array:
         return np.concatenate([each.alm[..., : (self.lmax + 1) ** 2] for each in filtered], axis=1)
 
-    def _compress(self, fiducial: Spectra, data: list[Any], *, own: bool) -> list[Compression]:
+    def _compress(
+        self, fiducial: Spectra, data: list[Any], directions: ArrayLike | None, *, own: bool
+    ) -> list[Compression]:
         sky = self._sky_cov(fiducial)
         cov = self.layout.spread(sky)
-        directions = self.maps.by_brightness(self.layout.directions, cov[self.lmin : self.lmax + 1])
-        layout = self.layout if directions is None else self.layout.along(directions)
+        sums = self.layout.directions if directions is None else self.maps.directions(directions)
+        layout = self.layout.along(self.maps.by_brightness(sums, cov[self.lmin : self.lmax + 1]))
         doubts = list(self._doubts_of_fiducial(fiducial, cov))
         filtered, moments = self._engine.compress(layout, cov, data)
 
@@ -343,7 +361,7 @@ class Estimator:
             settings=dict(self._settings),
             provenance={
                 "versions": dict(_versions()),
-                "hashes": [dict(channel.hashes) for channel in self._channels] if own else [],
+                "hashes": self.hashes if own else [],
             },
             warnings=doubts,
         )

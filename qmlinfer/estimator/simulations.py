@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._types import Array, ProgressChoice, Spectra, StrPath
 from ..errors import InputError, QMLWarning, warn
@@ -15,7 +16,6 @@ from ..io.maps import read_map
 from ..parallel import Executor
 from ..progress import reporting
 from ..storage import create_hdf5, fingerprint, open_hdf5
-from .layout import Layout
 from .quadratic import Estimator
 from .result import Compression
 
@@ -85,42 +85,31 @@ class SimulatedEstimator(Estimator):
         self._executor = executor or Executor()
         self._progress = progress
 
-    @property
-    def layout(self) -> Layout:
-        """The rows and columns, which are the plain estimator's, as that does the compressing."""
-        return self._plain.layout
-
-    @layout.setter
-    def layout(self, layout: Layout) -> None:
-        self._plain.layout = layout
-
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_progress": False}
 
-    def compress(self, fiducial: Spectra, **options: Any) -> Compression:
+    def compress(self, fiducial: Spectra, *, directions: ArrayLike | None = None) -> Compression:
         """Compress the maps as `Estimator.compress` does, and then the simulations."""
-        with (
-            reporting(self._progress),
-            warnings.catch_warnings(action="ignore", category=QMLWarning),
-        ):
-            modelled = self._plain.compress(fiducial, **options)
-        return self._corrected([modelled])[0]
+        with reporting(self._progress), _without_doubts():
+            modelled = self._plain.compress(fiducial, directions=directions)
+        return self._corrected([modelled], directions)[0]
 
-    def compress_many(self, fiducial: Spectra, maps: Any) -> list[Compression]:
+    def compress_many(
+        self, fiducial: Spectra, maps: Any, *, directions: ArrayLike | None = None
+    ) -> list[Compression]:
         """Compress many skies as `Estimator.compress_many` does, and then the simulations."""
-        with (
-            reporting(self._progress),
-            warnings.catch_warnings(action="ignore", category=QMLWarning),
-        ):
-            modelled = self._plain.compress_many(fiducial, maps)
-        return self._corrected(modelled)
+        with reporting(self._progress), _without_doubts():
+            modelled = self._plain.compress_many(fiducial, maps, directions=directions)
+        return self._corrected(modelled, directions)
 
-    def _corrected(self, skies: list[Compression]) -> list[Compression]:
+    def _corrected(
+        self, skies: list[Compression], directions: ArrayLike | None
+    ) -> list[Compression]:
         """Return the compressions of `skies` with the simulations' bias and covariance."""
         modelled = skies[0]
         count = len(self._simulations)
         self._require_enough(modelled.dof)
-        found = self._measure(modelled)
+        found = self._measure(modelled, directions)
         excess = np.zeros_like(modelled.y)
         covariance = modelled.covariance if self._use == "bias" else _scatter(found.y)
         if self._use != "covariance":
@@ -157,7 +146,7 @@ class SimulatedEstimator(Estimator):
         if count < 10:
             raise InputError(f"{count} simulations are too few for the bias: it needs at least 10.")
 
-    def _measure(self, modelled: Compression) -> "_Measured":
+    def _measure(self, modelled: Compression, directions: ArrayLike | None) -> "_Measured":
         """Compress all the simulations, in batches that do not depend on the workers."""
         count = len(self._simulations)
         values = sum(obs.mask.size for obs in self.maps.all)
@@ -166,7 +155,7 @@ class SimulatedEstimator(Estimator):
             {i: self._simulations[i] for i in range(start, min(start + size, count))}
             for start in range(0, count, size)
         )
-        task = _Task(self._plain, modelled, self._spectra, self._seed, self._folder)
+        task = _Task(self._plain, modelled, directions, self._spectra, self._seed, self._folder)
         parts = []
         with reporting(self._progress) as report:
             for part in self._executor.map(task, batches):
@@ -219,6 +208,7 @@ class _Task:
 
     estimator: Estimator
     modelled: Compression
+    directions: ArrayLike | None
     spectra: Spectra | None
     seed: int
     folder: Path | None
@@ -263,7 +253,7 @@ class _Task:
     def _key(self, numbers: list[int], digests: Array) -> str:
         """Return a digest of all that a batch's results depend on."""
         data = self.modelled
-        inputs = [channel.hashes for channel in self.estimator._channels]
+        inputs = self.estimator.hashes
         sky = None if self.spectra is None else data.vector(self.spectra)
         rows = data.rows, data.bands, data.directions, data.noise_bias.astype(np.float32)
         return fingerprint(
@@ -280,9 +270,9 @@ class _Task:
         if self.spectra is None:
             skies = zip(stacks, zip(*map(self._signal, numbers), strict=True), strict=True)
             stacks = [np.concatenate([n + np.concatenate(s)] + [n] * alone) for n, s in skies]
-        with warnings.catch_warnings(action="ignore", category=QMLWarning):
+        with _without_doubts():
             maps = self.estimator.maps.unstacked(stacks)
-            results = self.estimator.compress_many(data.fiducial, maps)
+            results = self.estimator.compress_many(data.fiducial, maps, directions=self.directions)
         y = np.array([result.y for result in results])
         chi2 = np.array([result.diagnostics["map_chi2"] for result in results])
         sky = data.fiducial if self.spectra is None else self.spectra
@@ -297,6 +287,11 @@ class _Task:
             for spectra in (self.modelled.fiducial, {})
         )
         return [a - b for a, b in zip(noisy, noise, strict=True)]
+
+
+def _without_doubts() -> "warnings.catch_warnings[None]":
+    """Hold back the plain estimator's warnings, which `_corrected` sorts and raises."""
+    return warnings.catch_warnings(action="ignore", category=QMLWarning)
 
 
 def _scatter(values: Array) -> Array:

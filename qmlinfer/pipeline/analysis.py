@@ -11,7 +11,6 @@ from ..estimator.bandpowers import banding
 from ..estimator.bandpowers.points import BandPowers
 from ..estimator.result import Compression
 from ..inference.fitting import rounds
-from ..inference.fitting.fiducials import compress_along
 from ..inference.fitting.result import Fit
 from ..inference.sampling import sampler
 from ..inference.sampling.chain import Chain
@@ -51,7 +50,7 @@ def compress(job: Job) -> Compression:
     fiducial = job.fiducial
     # Its doubts are stored in it, and may be gone at a better fiducial.
     with warnings.catch_warnings(action="ignore", category=QMLWarning):
-        return compress_along(job.estimator, fiducial, job.directions)
+        return job.estimator.compress(fiducial, directions=job.directions)
 
 
 def fit(job: Job, compression: Compression | None) -> Fit:

@@ -170,8 +170,7 @@ def _require_whole_bands(job: Job) -> None:
 def _disk_space(job: Job) -> float:
     """Return the bytes that a compression and its probes take, while the next replaces them."""
     estimator = job.estimator
-    sums = job.directions
-    rows = (estimator.layout if sums is None else estimator.layout.along(sums)).size
+    rows = estimator.layout.along(job.directions).size
     columns = len(estimator.layout.sky.spectra) * estimator.lmax_signal
     probes = 200 * rows * estimator.lmax_signal * (estimator.plan.engine == "iterative")
     return 16 * rows * (rows + columns) + 2 * probes

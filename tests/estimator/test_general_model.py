@@ -114,6 +114,18 @@ def test_sums_along_the_components_lose_nothing(engine, brightness):
     assert len(result.rows) == 21 * 4 and result.directions.shape == (3, 5)
 
 
+def test_the_directions_of_one_call_do_not_outlast_it():
+    spectra = foreground_sky(("a", "b", "c"), 5, 3)
+    observations, _ = Problem(unlike_maps(3, 5), spectra, 5).observations()
+    estimator = Estimator(observations, lmax=5)
+    before = estimator.compress(spectra)
+    summed = estimator.compress(spectra, directions=[1, 1, 1])
+    skies = {name: obs.maps[None] for name, obs in observations.items()}
+    (again,) = estimator.compress_many(spectra, skies, directions=[1, 1, 1])
+    assert len(summed.rows) == 6 * 4 and again.y == pytest.approx(summed.y)
+    assert estimator.compress(spectra).rows == before.rows
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_joint_likelihood_and_filtered_maps(engine):
     spectra = foreground_sky(("a", "b", "c"), 5, 3)

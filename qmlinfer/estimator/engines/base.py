@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ..._types import Array, ProgressChoice
 from ...errors import InputError
 from ...linalg import potrf
 from ..layout import Layout
@@ -66,9 +66,12 @@ class Filter(ABC):
 class Engine(ABC):
     """A way to apply C^-1 and to find F. `cov` is always that of every map's fields."""
 
-    def __init__(self, channels: Sequence[Any], layout: Layout) -> None:
+    def __init__(
+        self, channels: Sequence[Any], layout: Layout, progress: ProgressChoice = None
+    ) -> None:
         self.channels = channels
         self.layout = layout
+        self.progress = progress
 
     def prepare(self, channel: Any, maps: Array) -> Any:
         """Do the work on maps, shape (n, stokes, pixels), that no fiducial changes."""

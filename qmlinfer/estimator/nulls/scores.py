@@ -120,7 +120,9 @@ def _from_maps(estimator: Estimator, spectra: Spectra, seed: int) -> NullTests:
     """Return the tests from the filtered maps, with means and variances from simulated skies."""
     sky = estimator.layout.sky
     count = _SKIES["iterative" if estimator.plan.engine == "iterative" else "exact"]
-    filtered = _filtered_skies(estimator, spectra, count, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    batches = (estimator.simulate(spectra, rng=rng, size=_BATCH) for _ in range(count // _BATCH))
+    filtered = estimator.filtered_skies(spectra, batches)
     products = np.concatenate([cross_power(u, u)[:, estimator.lmin :] for u in filtered])
 
     cov = sky.matrices(stack_spectra(spectra, sky.spectra, estimator.lmax))
@@ -149,17 +151,6 @@ def _from_maps(estimator: Estimator, spectra: Spectra, seed: int) -> NullTests:
         explained=explained,
         margin=_CLEAR + 3 / np.sqrt(count) * explained.max(),  # the error of the variances
     )
-
-
-def _filtered_skies(
-    estimator: Estimator, spectra: Spectra, count: int, rng: np.random.Generator
-) -> Iterator[Array]:
-    """Yield Y^T C^-1 x of the maps and then of simulated skies, through one factorisation."""
-    (joint,) = estimator._filters(spectra)
-    yield estimator._joined([joint.apply(estimator._own_data)])
-    for _ in range(count // _BATCH):
-        skies = estimator.maps.simulate(spectra, estimator.lmax_signal, rng, _BATCH)
-        yield estimator._joined([joint.apply(estimator._prepare(skies))])
 
 
 def _tests(sky: Fields) -> tuple[str, ...]:

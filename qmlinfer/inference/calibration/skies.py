@@ -28,6 +28,7 @@ class Skies:
     estimator: Estimator
     spectra: Spectra
     seed: int
+    directions: Array | None = None
 
     def maps(self, indices: range) -> Any:
         """Return the skies in the form that `Estimator.compress_many` takes."""
@@ -44,7 +45,8 @@ class Skies:
 
     def at_truth(self, indices: range) -> list[Compression]:
         """Return the compression of each sky with the true spectra as its fiducial."""
-        return self.estimator.compress_many(self.spectra, self.maps(indices))
+        maps = self.maps(indices)
+        return self.estimator.compress_many(self.spectra, maps, directions=self.directions)
 
     def y_at_truth(self, indices: range) -> Array:
         """Return only the skies' y, shape (skies, rows)."""
@@ -86,16 +88,7 @@ class _OneSky(Estimator):
         self._maps = maps
 
     def compress(self, fiducial: Spectra, *, directions: Any = None) -> Compression:
-        return along(self._estimator, directions).compress_many(fiducial, self._maps)[0]
-
-
-def along(estimator: Estimator, directions: Array | None) -> Estimator:
-    """Return a copy of an estimator whose rows are these sums of its maps."""
-    if directions is None:
-        return estimator
-    other = copy.copy(estimator)
-    other.layout = estimator.layout.along(estimator.maps.directions(directions))
-    return other
+        return self._estimator.compress_many(fiducial, self._maps, directions=directions)[0]
 
 
 @contextmanager

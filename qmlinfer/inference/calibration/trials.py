@@ -30,7 +30,7 @@ from ..sampling.chain import Chain
 from ..terms import as_terms
 from .coverage import LEVELS, Calibration, Estimates
 from .importance import SharedPoints
-from .skies import Skies, along
+from .skies import Skies
 from .stand_in import StandIn
 
 _EFFECTIVE = 200  # points behind every posterior; the typical one has several times more
@@ -100,13 +100,10 @@ def calibrate(
     truth = model.params(centre)
     doubts = list[str]()
     spectra = model.spectra(truth, estimator.lmax_signal, maps=estimator)
-    source = Skies(estimator, spectra, int(seed))
-    aimed = Skies(
-        along(estimator, directions_for(estimator, model, truth, terms)), spectra, int(seed)
-    )
+    source = Skies(estimator, spectra, int(seed), directions_for(estimator, model, truth, terms))
 
-    first, *later = aimed.batches(skies)
-    whole, *others = aimed.at_truth(first)
+    first, *later = source.batches(skies)
+    whole, *others = source.at_truth(first)
     chosen = whole.select(**select) if select else whole
     options = {"seed": seed, "skies": skies, "likelihoods": kinds, "fiducial": fiducial}
     options |= {"truth": truth, "surrogate": surrogate, "max_points": max_points}
@@ -117,7 +114,7 @@ def calibrate(
     # The iterative engine shares out its own work.
     sharing = Executor() if estimator.plan.engine == "iterative" else work.executor
     batches = chain(
-        [[each.y for each in (whole, *others)]], ledger.map("y", aimed.y_at_truth, later, sharing)
+        [[each.y for each in (whole, *others)]], ledger.map("y", source.y_at_truth, later, sharing)
     )
     ys = list(work.count("Simulating skies", chain.from_iterable(batches), skies))
     for kind in set(kinds) - {"exact"}:

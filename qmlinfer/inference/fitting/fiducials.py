@@ -43,26 +43,13 @@ def first_compression(
         fiducial = physical(model.spectra(params, lmax, maps=estimator), lmax)
     directions = directions_for(estimator, model, params, terms)
     with warnings.catch_warnings(record=True, action="always", category=QMLWarning) as caught:
-        compression = compress_along(estimator, fiducial, directions)
+        compression = estimator.compress(fiducial, directions=directions)
     for each in caught:
         if str(each.message) in compression.warnings:
             logger.debug("At this fiducial, %s", each.message)
         else:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
     return compression
-
-
-def compress_along(
-    estimator: Estimator, fiducial: Spectra, directions: Array | None
-) -> Compression:
-    """Compress to the sums of maps along `directions`, and restore the estimator's own rows."""
-    if directions is None:
-        return estimator.compress(fiducial)
-    layout = estimator.layout
-    try:
-        return estimator.compress(fiducial, directions=directions)
-    finally:
-        estimator.layout = layout
 
 
 def directions_for(

@@ -18,7 +18,7 @@ from ..terms import Term, as_terms, estimators_of, with_compressions
 from .covariance import parameter_covariance, prior_terms
 from .derivatives import Derivatives, noise_doubts
 from .diagnosis import degeneracies
-from .fiducials import compress_along, directions_for
+from .fiducials import directions_for
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,7 +101,9 @@ def forecast(
     source = Derivatives(model, max(term.reach for term in terms), executor)
     cmb = source.spectra(source.value(point))
     made = [
-        compress_along(each, model.seen(cmb, params, each), directions_for(each, model, at, terms))
+        each.compress(
+            model.seen(cmb, params, each), directions=directions_for(each, model, at, terms)
+        )
         for each in estimators_of(terms)
     ]
     joint = Joint(with_compressions(terms, made), model, choose=_expected, forecast=True)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...._types import Array
+from ...._types import Array, Progress
+from ....progress import reporting
 from ....sky.modes import mix_fields
 from ...layout import Layout
 from ..base import Engine, Filtered, Moments, Tally, coupling_sums
@@ -25,31 +26,47 @@ class HarmonicEngine(Engine):
     def compress(
         self, layout: Layout, cov: Array, data: Sequence[Any]
     ) -> tuple[list[Filtered], Moments]:
-        filters = [self.filter(group, cov) for group in layout.groups]
-        filtered = [f.apply(data[group]) for f, group in zip(filters, layout.groups, strict=True)]
-        if layout.maps == 1:
-            return filtered, _single_moments(layout, filters[0].coupling())
+        with reporting(self.progress) as report:
+            # LAPACK says nothing while it works, so each factorisation is one step.
+            steps = len(layout.groups) + 1
+            filters: list[Any] = []
+            for group in layout.groups:
+                report("Exact C^-1 and F", len(filters), steps)
+                filters.append(self.filter(group, cov))
+            filtered = [f.apply(data[g]) for f, g in zip(filters, layout.groups, strict=True)]
+            report("Exact C^-1 and F", len(filters), steps)
+            if layout.maps == 1:
+                moments = _single_moments(layout, filters[0].coupling())
+            else:
+                moments = _many_moments(layout, filters, cov, report)
+            report("Exact C^-1 and F", steps, steps)
+        return filtered, moments
 
-        multipoles = range(layout.lmin, layout.lmax + 1)
-        rows: Iterator[tuple[Array, Array | None]]
-        if layout.crossed:
-            rows = _crossed_rows([f.coupling().dense() for f in filters], cov, multipoles)
+
+def _many_moments(layout: Layout, filters: Sequence[Any], cov: Array, report: Progress) -> Moments:
+    """Return the statistics for several maps, from the rows of V, a multipole at a time."""
+    multipoles = range(layout.lmin, layout.lmax + 1)
+    rows: Iterator[tuple[Array, Array | None]]
+    if layout.crossed:
+        rows = _crossed_rows([f.coupling().dense() for f in filters], cov, multipoles)
+    else:
+        rows = ((v, None) for v in filters[0].rows(layout.mixing, multipoles))
+    tally = Tally(layout)
+    modes = (layout.lmax + 1) ** 2 - layout.lmin**2
+    for l, (v, x) in zip(multipoles, rows, strict=True):
+        band = int(layout.weights[:, l].argmax())
+        weight = layout.weights[band, l]
+        own = slice(l**2, (l + 1) ** 2)
+        sums = coupling_sums(np.moveaxis(v, 0, -1))
+        tally.add_response(band, weight * layout.to_columns(sums))
+        if x is None:
+            tally.add_mean(band, weight * np.einsum("macm->ac", v[..., own]) @ layout.mixing)
         else:
-            rows = ((v, None) for v in filters[0].rows(layout.mixing, multipoles))
-        tally = Tally(layout)
-        for l, (v, x) in zip(multipoles, rows, strict=True):
-            band = int(layout.weights[:, l].argmax())
-            weight = layout.weights[band, l]
-            own = slice(l**2, (l + 1) ** 2)
-            sums = coupling_sums(np.moveaxis(v, 0, -1))
-            tally.add_response(band, weight * layout.to_columns(sums))
-            if x is None:
-                tally.add_mean(band, weight * np.einsum("macm->ac", v[..., own]) @ layout.mixing)
-                continue
             tally.add_mean(band, weight * np.einsum("mabm->ab", x[..., own]))
             sums = coupling_sums(np.moveaxis(x, 0, -1))
             tally.add_covariance(band, weight * layout.to_partners(sums))
-        return filtered, tally.moments()
+        report("Modes", own.stop - layout.lmin**2, modes)
+    return tally.moments()
 
 
 def _single_moments(layout: Layout, v: Coupling) -> Moments:

@@ -86,14 +86,13 @@ class IterativeEngine(Engine):
         workload: Workload,
         options: Options,
     ) -> None:
-        super().__init__(channels, layout)
+        super().__init__(channels, layout, options.progress)
         self._options = options
         self._workload = workload
         self._limits = list(workload.limits)
         tapered = [lmax - layout.lmax for lmax in self._limits[-1:] if lmax < layout.lmax_signal]
         for channel, gap in product(channels, tapered):
             channel.taper(gap)
-        self._progress = options.progress
         # Within one machine, threads share the maps where processes would each need a copy.
         executor = options.executor
         self._ranks = executor if executor is not None and executor.distributed else None
@@ -222,7 +221,7 @@ class IterativeEngine(Engine):
             if task.name not in done
         )
         results: Any = self._ranks.map(worker, work) if self._ranks else thread_map(worker, work)
-        with reporting(self._progress) as report, serial_blas(), closing(results):
+        with reporting(self.progress) as report, serial_blas(), closing(results):
             report(label, 0, len(tasks))
             for count, task in enumerate(tasks, start=1):
                 found = self._memo.get(task.name).arrays if task.name in done else next(results)

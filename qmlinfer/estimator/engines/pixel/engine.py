@@ -29,8 +29,7 @@ class PixelEngine(Engine):
     def __init__(
         self, channels: Sequence[Channel], layout: Layout, progress: ProgressChoice = None
     ) -> None:
-        super().__init__(channels, layout)
-        self._progress = progress
+        super().__init__(channels, layout, progress)
         self._roots: dict[int, list[Array]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -70,7 +69,7 @@ class PixelEngine(Engine):
     def compress(
         self, layout: Layout, cov: Array, data: Sequence[Any]
     ) -> tuple[list[Filtered], Moments]:
-        with reporting(self._progress) as report:
+        with reporting(self.progress) as report:
             return self._compress(layout, cov, data, report)
 
     def _compress(

@@ -43,13 +43,15 @@ def sum_over_m(values: Array) -> Array:
 
 def mix_fields(matrices: Array, alm: Array) -> Array:
     """Multiply the fields of each mode by its multipole's matrix, shape (l, new fields, fields)."""
-    mixed = np.zeros_like(alm, shape=(*alm.shape[:-2], matrices.shape[1], alm.shape[-1]))
+    mixed = np.empty_like(alm, shape=(*alm.shape[:-2], matrices.shape[1], alm.shape[-1]))
     entries = np.argwhere(np.any(matrices, axis=0))
     if len(entries) > _FEW:
         for l, matrix in enumerate(matrices):
             modes = slice(l**2, (l + 1) ** 2)
             np.matmul(matrix, alm[..., modes], out=mixed[..., modes])
+        mixed[..., len(matrices) ** 2 :] = 0
         return mixed
+    mixed.fill(0)
     for a, b in entries:
         mixed[..., a, :] += per_mode(matrices[:, a, b]) * alm[..., b, :]
     return mixed

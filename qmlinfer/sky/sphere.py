@@ -1,6 +1,7 @@
 """Points on the sphere, and the real spherical harmonics Y on them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import ducc0
@@ -101,40 +102,54 @@ class Sphere:
     def subset(self, keep: Array) -> "Sphere":
         """Return the pixels where `keep` is true. Rings that hold none need no transform."""
         places = np.flatnonzero(keep) if self.places is None else self.places[keep]
-        ring = np.searchsorted(self.ring_start, places, side="right") - 1
+        ring = self._ring_of(places)
         used = np.bincount(ring, minlength=len(self.theta)) > 0
-        skipped = np.cumsum(self.nphi * ~used)
+        places = places - np.cumsum(self.nphi * ~used)[ring]
+        filled = np.array_equal(places, np.arange(self.nphi[used].sum()))
         area = np.full(len(used), self.area[0]) if self.ring_area is None else self.ring_area
         rings = self.theta[used], self.phi0[used], self.nphi[used]
-        return Sphere(*rings, None, area[used], places - skipped[ring])
+        return Sphere(*rings, None, area[used], None if filled else places)
+
+    def rings_with(self, mask: Array) -> Array:
+        """Return which rings hold a pixel where `mask` is true."""
+        return np.logical_or.reduceat(self._to_rings(mask), self.ring_start)
+
+    def whole_rings(self, mask: Array) -> Array:
+        """Return which pixels lie on those rings."""
+        return self._from_rings(np.repeat(self.rings_with(mask), self.nphi))
 
     def synthesis(self, alm: Array, threads: int | None = None) -> Array:
         """Return Y alm: from shape (..., fields, modes) to (..., stokes, npix)."""
         lmax = lmax_of(alm)
         maps = np.empty((*alm.shape[:-1], self.nphi.sum()))
         packed = to_complex(alm)
-        options = self._options(lmax, threads)
+        threads = self._threads(threads)
         for index in np.ndindex(alm.shape[:-2]):
             for rows, spin in _SPINS[alm.shape[-2]]:
                 if lmax < spin:
                     maps[index][rows] = 0
                     continue
-                ducc0.sht.synthesis(
-                    alm=packed[index][rows], map=maps[index][rows], spin=spin, **options
+                shared = {"leg": self._legs(spin, lmax), "nthreads": threads}
+                ducc0.sht.alm2leg(
+                    alm=packed[index][rows], lmax=lmax, theta=self.theta, spin=spin, **shared
                 )
+                ducc0.sht.leg2map(map=maps[index][rows], **self._rings, **shared)
         return self._from_rings(maps)
 
     def adjoint(self, maps: Array, lmax: int, threads: int | None = None) -> Array:
         """Return Y^T maps, the exact transpose of `synthesis`."""
         maps = self._to_rings(maps)
         packed = np.zeros((*maps.shape[:-1], (lmax + 1) * (lmax + 2) // 2), dtype=complex)
-        options = self._options(lmax, threads)
+        threads = self._threads(threads)
         for index in np.ndindex(maps.shape[:-2]):
             for rows, spin in _SPINS[maps.shape[-2]]:
-                if lmax >= spin:
-                    ducc0.sht.adjoint_synthesis(
-                        map=maps[index][rows], alm=packed[index][rows], spin=spin, **options
-                    )
+                if lmax < spin:
+                    continue
+                shared = {"leg": self._legs(spin, lmax), "nthreads": threads}
+                ducc0.sht.map2leg(map=maps[index][rows], mmax=lmax, **self._rings, **shared)
+                ducc0.sht.leg2alm(
+                    alm=packed[index][rows], lmax=lmax, theta=self.theta, spin=spin, **shared
+                )
         return from_complex(packed, lmax)
 
     def harmonics(self, mask: Array, lmax: int) -> Array:
@@ -156,7 +171,7 @@ class Sphere:
 
     def ring_fourier(self, values: Array, order: int, rings: slice) -> Array:
         """Return the sum of values * exp(i q phi) on these rings, shape (order + 1, rings)."""
-        options = {key: value[rings] for key, value in self._rings().items()}
+        options = {key: value[rings] for key, value in self._rings.items()}
         whole = self._to_rings(values[None])
         sums = ducc0.sht.map2leg(map=whole, mmax=order, nthreads=thread_count(), **options)
         return sums[0].T.conj()
@@ -167,25 +182,37 @@ class Sphere:
     def _to_rings(self, maps: Array) -> Array:
         if self.places is None:
             return maps
-        whole = np.zeros((*maps.shape[:-1], self.nphi.sum()))
+        whole = np.zeros((*maps.shape[:-1], self.nphi.sum()), dtype=maps.dtype)
         for index in np.ndindex(maps.shape[:-1]):
             whole[index][self.places] = maps[index]
         return whole
 
+    def _ring_of(self, places: Array) -> Array:
+        return np.searchsorted(self.ring_start, places, side="right") - 1
+
     def _locate(self, pixels: Array) -> tuple[Array, Array]:
         """Return the ring and the longitude of each pixel."""
         places = pixels if self.places is None else self.places[pixels]
-        start = self.ring_start
-        ring = np.searchsorted(start, places, side="right") - 1
-        return ring, self.phi0[ring] + 2 * np.pi * (places - start[ring]) / self.nphi[ring]
+        ring = self._ring_of(places)
+        along = places - self.ring_start[ring]
+        return ring, self.phi0[ring] + 2 * np.pi * along / self.nphi[ring]
 
+    @cached_property
     def _rings(self) -> dict[str, Array]:
         start = self.ring_start.astype(np.uintp)
         return {"nphi": self.nphi.astype(np.uintp), "phi0": self.phi0, "ringstart": start}
 
-    def _options(self, lmax: int, threads: int | None) -> dict[str, object]:
-        threads = threads or (thread_count() if self.nphi.sum() > 5000 else 1)
-        return {"theta": self.theta, "lmax": lmax, "nthreads": threads, **self._rings()}
+    def _legs(self, spin: int, lmax: int) -> Array:
+        """Return room for the Fourier coefficients of each ring, midway through a transform.
+
+        NumPy's large arrays come in huge pages, and ducc0's own would fault in every small one.
+        Rows of an odd length keep out of each other's cache lines.
+        """
+        padded = np.empty((1 + bool(spin), len(self.theta), (lmax + 1) | 1), dtype=complex)
+        return padded[..., : lmax + 1]
+
+    def _threads(self, threads: int | None) -> int:
+        return threads or (thread_count() if self.nphi.sum() > 5000 else 1)
 
 
 class RingTerm(NamedTuple):

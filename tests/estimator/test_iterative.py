@@ -257,7 +257,7 @@ def test_work_far_beyond_the_plan_is_announced_at_once(caplog, monkeypatch):
     def progress(label, done, total):
         told.append(caplog.text.count("This will take"))
 
-    estimator._engine._progress = progress
+    estimator._engine.progress = progress
     with caplog.at_level(logging.WARNING), pytest.warns(qmlinfer.QMLWarning):
         estimator.compress({"TT": 1e4 * TT["TT"]})
     assert "This will take about" in caplog.text and "add_rms" in caplog.text

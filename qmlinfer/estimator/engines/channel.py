@@ -48,11 +48,15 @@ class Channel:
         self.transfer[:2, [field != "T" for field in obs.fields]] = 0
 
         used = np.any(obs.mask | obs.filtering.drawn if obs.filtering else obs.mask, axis=0)
-        self._keep = used if crop and used.mean() < 0.5 else None
-        self.sphere = obs.sphere if self._keep is None else obs.sphere.subset(used)
+        self._keep = self._worth_keeping(used) if crop else None
+        self.sphere = obs.sphere if self._keep is None else obs.sphere.subset(self._keep)
         self.white = self._cropped(obs.covariance)
         self.filtering = self._cropped(obs.filtering)
         self.mask = self.white.mask
+
+    def _worth_keeping(self, used: Array) -> Array | None:
+        """Return the pixels to hold, given those that are `used`; None for all."""
+        return used if used.mean() < 0.5 else None
 
     def crop(self, maps: Array) -> Array:
         """Return maps of the observation's pixels as maps of `sphere`."""

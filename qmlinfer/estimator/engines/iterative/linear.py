@@ -38,6 +38,11 @@ class LinearChannel(Channel):
         spare = "removed", "removed_weight", "depths"
         return {k: v for k, v in vars(self).items() if k not in spare} | {"_weight_alm": {}}
 
+    def _worth_keeping(self, used: Array) -> Array | None:
+        # Transforms fill whole rings, and picking pixels out of them costs more than it saves.
+        rings = self.obs.sphere.whole_rings(used)
+        return rings if rings.mean() < 0.95 else None
+
     @cached_property
     def _noise_and_gaps(self) -> tuple[PixelMatrix | RedMatrix, Array]:
         return self.white, np.empty((0, self.mask.sum()))

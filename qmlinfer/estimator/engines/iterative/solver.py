@@ -92,7 +92,7 @@ class Solver:
             else:
                 history.append(judge(found))
                 # Slow modes can lie still while the rest settle, but they show in the residual.
-                unseen = abs(energies[-1]) * guarded * self._precondition.cliff / system.lmax
+                unseen = guarded * _least_energy(energies) * self._precondition.cliff / system.lmax
                 error = max(_remaining_error(history, energies, order), math.sqrt(unseen))
             if error <= tolerance:
                 enough = energies[-1] * (tolerance / error) ** 2 if error else 0.0
@@ -103,11 +103,12 @@ class Solver:
             direction *= energies[-1] / energies[-2] if iteration else 0
             direction += step
             informed = system.inform(system.signal(direction), threads)
-            image = direction + mix_fields(system.root.mT, informed)
+            image = mix_fields(system.root.mT, informed)
+            image += direction
             length = energies[-1] / np.vdot(direction, image)
-            amplitudes += length * direction
-            residual -= length * image
-            rest -= length * informed
+            _add(amplitudes, length, direction)
+            _add(residual, -length, image)
+            _add(rest, -length, informed)
         raise ConvergenceError(
             f"the iterative solver did not converge: after {iteration} iterations its error is "
             f"{error:.2g} sigma, not {tolerance:.2g}. The signal may be too far above the noise "
@@ -139,6 +140,21 @@ class Solver:
 def resized(alm: Array, modes: int) -> Array:
     """Return harmonics in double precision, cut or padded to so many modes."""
     return np.pad(alm[:, :modes].astype(float), ((0, 0), (0, max(modes - alm.shape[1], 0))))
+
+
+def _add(total: Array, factor: float, term: Array) -> None:
+    """Add a multiple of a term in place, a row at a time, so that it stays in the cache."""
+    for row, change in zip(total, term, strict=True):
+        row += factor * change
+
+
+def _least_energy(energies: list[float]) -> float:
+    """Return the least energy that the residual of any mixture of the iterates so far has.
+
+    Over the lowest eigenvalue, it bounds the square of the last iterate's error in the norm of K
+    (Meurant and Tichy 2019). Where convergence is slow, it is far below the last energy.
+    """
+    return 1 / np.sum(1 / np.abs(energies)) if all(energies) else 0.0
 
 
 def _remaining_error(history: list[Array], energies: list[float], order: int) -> float:

@@ -35,10 +35,7 @@ def check_options(layout: Layout, accuracy: float, lmax_filter: int | None, used
 def pair_seconds(obs: Observation, lmax: int) -> float:
     """Return the core-seconds of one synthesis and its adjoint, on the rings that are observed."""
     sphere = obs.sphere
-    if obs.car:
-        used = np.any(obs.mask, axis=0).reshape(obs.car.shape).any(axis=1)
-    else:
-        used = np.logical_or.reduceat(obs.mask.any(axis=0), sphere.ring_start)
+    used = sphere.rings_with(obs.mask.any(axis=0))
     latitudes = len(np.unique(np.abs(np.cos(sphere.theta[used])).round(12)))  # mirrors are free
     legendre = 9e-11 * (latitudes + 30) * lmax**2 * {"T": 1, "QU": 4.3, "TQU": 5.3}[obs.stokes]
     filtering = 3e-9 * obs.filtering.matrix.size if obs.filtering else 0

@@ -138,8 +138,8 @@ def drift(survey: Survey) -> list[list[str]]:
     return rows
 
 
-def direct(point: Mapping[str, float], lmax: int) -> dict[str, np.ndarray]:
-    """Return the spectra of a plain call of CAMB at its own default accuracy, which is level 1."""
+def direct(point: Mapping[str, float], lmax: int, **settings: float) -> dict[str, np.ndarray]:
+    """Return the spectra of a plain call of CAMB. With no `settings`, that is level 1."""
     named: dict[str, float] = PLANCK | dict(point)
     if "cosmomc_theta" not in point:
         del named["cosmomc_theta"]
@@ -148,7 +148,7 @@ def direct(point: Mapping[str, float], lmax: int) -> dict[str, np.ndarray]:
     if "r" in point:
         top = max(600, lmax + 100)
         named |= {"WantTensors": True, "max_l_tensor": top, "max_eta_k_tensor": 5 * top}
-    results = camb.get_results(camb.set_params(**named, lmax=2500, WantTransfer=True))
+    results = camb.get_results(camb.set_params(**named, **settings, lmax=2500, WantTransfer=True))
     cl = results.get_total_cls(lmax, CMB_unit="muK", raw_cl=True)
     return dict(zip(NAMES, cl.T, strict=True))
 

@@ -11,19 +11,25 @@ from pathlib import Path
 
 from .harness import table
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 NAMES = ("demo", "cobe", "planck", "planck128", "litebird", "megapixel")
 
 
-def timed(*args: str) -> list[str]:
-    """Return the wall time of a command, and the peak memory of its largest process."""
+def cost_of(*args: str, tree: Path = CONFIGS.parent) -> tuple[float, int]:
+    """Return the wall time of a command of the package in `tree`, and its largest process's RSS."""
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "qmlinfer", *args], stdout=sys.stderr)
+    command = [sys.executable, "-m", "qmlinfer", *args]
+    own = os.environ | {"PYTHONPATH": str(tree)}
+    process = subprocess.Popen(command, cwd=tree, env=own, stdout=sys.stderr)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"qmlinfer {' '.join(args)} failed")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return [f"{time.perf_counter() - start:.3g} s", f"{peak / 1e6:.0f} MB"]
+    return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def timed(*args: str) -> list[str]:
+    seconds, peak = cost_of(*args)
+    return [f"{seconds:.3g} s", f"{peak / 1e6:.0f} MB"]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -35,7 +41,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows = [["`qmlinfer --help`", *timed("--help")]]
     with tempfile.TemporaryDirectory() as folder:
         if args.keep:  # it must be new, or the runs would resume
-            Path(folder := args.keep).mkdir(parents=True)
+            folder = str(Path(args.keep).resolve())
+            Path(folder).mkdir(parents=True)
         for name in args.names:
             for command in ("compress", "run") if name == "planck128" else ("run",):
                 cost = timed(

@@ -222,11 +222,12 @@ def ranks(quick: bool) -> str:
         return "MPI is not installed."
     script = f"from benchmarks.iterative import time_on_ranks; time_on_ranks({nside})"
     threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "DUCC0_NUM_THREADS"], "1")
-    seconds = {}
-    for count in (1, 2):
+    runs: dict[int, list[Array]] = {1: [], 2: []}
+    for count in (1, 2) * (1 if quick else 3):  # in turns, as the machine's speed drifts
         command = [mpiexec, "-n", str(count), sys.executable, "-c", script]
         output = subprocess.check_output(command, env=os.environ | threads)
-        seconds[count] = np.array(output.split(), dtype=float)
+        runs[count].append(np.array(output.split(), dtype=float))
+    seconds = {count: np.mean(each, axis=0) for count, each in runs.items()}
     rows = [
         (count, f"{each[0]:.1f} s", *(f"{gain:.2f}" for gain in seconds[1] / each))
         for count, each in seconds.items()

@@ -46,6 +46,10 @@ class Case(NamedTuple):
     def observation(self) -> "qmlinfer.Observation":
         return survey(so_hits(self.nside), self.fwhm)
 
+    def run(self) -> "Run":
+        rows = {"lmin": self.lmin, "lmax": self.lmax, "bands": 10}
+        return run(self.observation(), **rows, lmax_signal=self.lmax_signal, engine="iterative")
+
     def skies(self, count: int, seed: int) -> Iterator[Array]:
         """Yield batches of skies, which are the same for the same seed."""
         obs = self.observation()
@@ -75,9 +79,8 @@ def run(obs: "qmlinfer.Observation", **options: Any) -> Run:
 @cache
 def so_run(case: Case) -> tuple[Run, float]:
     """Return the case's compression, and the seconds of a pair: the less of before and after."""
-    rows = {"lmin": case.lmin, "lmax": case.lmax, "bands": 10}
     before = pair_seconds(case.nside, case.lmax_signal, spin=2)
-    ours = run(case.observation(), **rows, lmax_signal=case.lmax_signal, engine="iterative")
+    ours = case.run()
     return ours, min(before, pair_seconds(case.nside, case.lmax_signal, spin=2))
 
 
@@ -153,9 +156,11 @@ def sharper(quick: bool) -> str:
     """The same survey in pixels half as wide, which hold the sky to twice the multipole."""
     coarse, skies = (QUICK, 10) if quick else (SO, 20)
     case = coarse._replace(nside=2 * coarse.nside)
+    # In turns, as the machine's speed drifts.
+    turns = [[each.run().seconds for each in (coarse, case)] for _ in range(1 if quick else 3)]
+    usual, seconds = np.mean(turns, axis=0)
     ours = so_run(case)[0]
-    ratio = ours.seconds / so_run(coarse)[0].seconds
-    rows = {"Time": f"{ours.seconds:.1f} s = {ratio:.2f} of that at Nside {coarse.nside}"}
+    rows = {"Time": f"{seconds:.1f} s = {seconds / usual:.2f} of that at Nside {coarse.nside}"}
     rows |= effort(ours) | statistics(our_r(case, skies))
     return table([f"{case}, sky to l = {case.lmax_signal}", ""], rows.items())
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -29,6 +30,8 @@ _WHOLE_NUMBERS = {
     "NUMPY_MADVISE_HUGEPAGE": range(2),
     "SOURCE_DATE_EPOCH": range(2**35),
 }
+# The threads that are at work on an item of `thread_map`.
+_busy: set[int] = set()
 
 
 def mend_environment() -> None:
@@ -112,8 +115,21 @@ def thread_map(
     if threads == 1:
         yield from map(function, items)
         return
+
+    def counted(item: Any) -> Any:
+        _busy.add(threading.get_ident())
+        try:
+            return function(item)
+        finally:
+            _busy.discard(threading.get_ident())
+
     with serial_blas(), ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(function, items)
+        yield from pool.map(counted, items)
+
+
+def thread_share() -> int:
+    """Return the threads that one call may take now. The last items of a map get the idle cores."""
+    return max(thread_count() // max(len(_busy), 1), 1)
 
 
 def available_memory() -> int:

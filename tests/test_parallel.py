@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
 from contextlib import chdir
 from pathlib import Path
@@ -12,7 +13,7 @@ import pytest
 from commands import on_two_ranks
 
 import qmlinfer
-from qmlinfer import WorkerError
+from qmlinfer import WorkerError, resources
 from qmlinfer.errors import warn
 from qmlinfer.parallel import Executor
 
@@ -238,3 +239,22 @@ def test_a_dead_rank_or_an_uncaught_error_ends_the_job(task):
             list(pool.map(lambda i: {task}, range(4)))
     """)
     assert done.returncode != 0
+
+
+def test_the_last_item_of_a_thread_map_gets_the_idle_cores(monkeypatch):
+    monkeypatch.setattr(resources, "thread_count", lambda: 6)
+    together = threading.Barrier(3)
+    others_done = threading.Event()
+
+    def shares(index):
+        together.wait(10)
+        crowded = resources.thread_share()
+        together.wait(10)
+        if index == 2:
+            assert others_done.wait(10)
+        return crowded, resources.thread_share()
+
+    results = resources.thread_map(shares, range(3))
+    assert [next(results)[0], next(results)[0]] == [2, 2]
+    others_done.set()
+    assert list(results) == [(2, 6)]

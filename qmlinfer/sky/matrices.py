@@ -23,7 +23,9 @@ def scatter(values: Array, mask: Array) -> Array:
 
 def gather(maps: Array, mask: Array) -> Array:
     """Return the observed values of maps, shape (..., observed): T, then Q, then U."""
-    return np.compress(mask.ravel(), maps.reshape(*maps.shape[:-2], mask.size), axis=-1)
+    flat = maps.reshape(*maps.shape[:-2], mask.size)
+    # For one map, a boolean index is the quicker: it makes no list of places.
+    return flat[mask.ravel()] if flat.ndim == 1 else np.compress(mask.ravel(), flat, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._types import Array
 from ..errors import InputError
-from ..resources import thread_count
+from ..resources import thread_share
 from . import healpix
 from .modes import from_complex, lmax_of, mode_m, to_complex
 
@@ -118,34 +118,32 @@ class Sphere:
         """Return which pixels lie on those rings."""
         return self._from_rings(np.repeat(self.rings_with(mask), self.nphi))
 
-    def synthesis(self, alm: Array, threads: int | None = None) -> Array:
+    def synthesis(self, alm: Array) -> Array:
         """Return Y alm: from shape (..., fields, modes) to (..., stokes, npix)."""
         lmax = lmax_of(alm)
         maps = np.empty((*alm.shape[:-1], self.nphi.sum()))
         packed = to_complex(alm)
-        threads = self._threads(threads)
         for index in np.ndindex(alm.shape[:-2]):
             for rows, spin in _SPINS[alm.shape[-2]]:
                 if lmax < spin:
                     maps[index][rows] = 0
                     continue
-                shared = {"leg": self._legs(spin, lmax), "nthreads": threads}
+                shared = {"leg": self._legs(spin, lmax), "nthreads": self._threads()}
                 ducc0.sht.alm2leg(
                     alm=packed[index][rows], lmax=lmax, theta=self.theta, spin=spin, **shared
                 )
                 ducc0.sht.leg2map(map=maps[index][rows], **self._rings, **shared)
         return self._from_rings(maps)
 
-    def adjoint(self, maps: Array, lmax: int, threads: int | None = None) -> Array:
+    def adjoint(self, maps: Array, lmax: int) -> Array:
         """Return Y^T maps, the exact transpose of `synthesis`."""
         maps = self._to_rings(maps)
         packed = np.zeros((*maps.shape[:-1], (lmax + 1) * (lmax + 2) // 2), dtype=complex)
-        threads = self._threads(threads)
         for index in np.ndindex(maps.shape[:-2]):
             for rows, spin in _SPINS[maps.shape[-2]]:
                 if lmax < spin:
                     continue
-                shared = {"leg": self._legs(spin, lmax), "nthreads": threads}
+                shared = {"leg": self._legs(spin, lmax), "nthreads": self._threads()}
                 ducc0.sht.map2leg(map=maps[index][rows], mmax=lmax, **self._rings, **shared)
                 ducc0.sht.leg2alm(
                     alm=packed[index][rows], lmax=lmax, theta=self.theta, spin=spin, **shared
@@ -173,7 +171,7 @@ class Sphere:
         """Return the sum of values * exp(i q phi) on these rings, shape (order + 1, rings)."""
         options = {key: value[rings] for key, value in self._rings.items()}
         whole = self._to_rings(values[None])
-        sums = ducc0.sht.map2leg(map=whole, mmax=order, nthreads=thread_count(), **options)
+        sums = ducc0.sht.map2leg(map=whole, mmax=order, nthreads=thread_share(), **options)
         return sums[0].T.conj()
 
     def _from_rings(self, values: Array) -> Array:
@@ -211,8 +209,8 @@ class Sphere:
         padded = np.empty((1 + bool(spin), len(self.theta), (lmax + 1) | 1), dtype=complex)
         return padded[..., : lmax + 1]
 
-    def _threads(self, threads: int | None) -> int:
-        return threads or (thread_count() if self.nphi.sum() > 5000 else 1)
+    def _threads(self) -> int:
+        return thread_share() if self.nphi.sum() > 5000 else 1
 
 
 class RingTerm(NamedTuple):

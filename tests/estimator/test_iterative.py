@@ -8,6 +8,7 @@ import brute
 import numpy as np
 import pytest
 from cases import make_case
+from scipy.sparse.linalg import cg
 
 import qmlinfer
 from qmlinfer import ConvergenceError, Estimator, InputError
@@ -262,3 +263,18 @@ def test_work_far_beyond_the_plan_is_announced_at_once(caplog, monkeypatch):
         estimator.compress({"TT": 1e4 * TT["TT"]})
     assert "This will take about" in caplog.text and "add_rms" in caplog.text
     assert told[:4] == [0, 0, 0, 1]  # as soon as the map and one probe are done
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_least_energy_bounds_the_error_of_conjugate_gradients(seed):
+    rng = np.random.default_rng(seed)
+    values = np.geomspace(10.0 ** -rng.uniform(2, 4), 1, 300)
+    target = rng.standard_normal(300)
+    iterates = [np.zeros(300)]
+    cg(np.diag(values), target, maxiter=40, callback=lambda x: iterates.append(x.copy()))
+    residuals = target - values * np.array(iterates)
+    energies = np.sum(residuals**2, axis=1)
+    errors = np.sum(residuals**2 / values, axis=1)
+    bounds = [solver._least_energy(list(energies[: i + 1])) / values[0] for i in range(41)]
+    assert np.all(errors <= bounds)
+    assert bounds[-1] < 0.3 * energies[-1] / values[0]

@@ -63,3 +63,21 @@ def test_brute_force_harmonics_obey_the_addition_theorem():
     slow = brute.Experiment(np.ones(48, dtype=bool), None)
     y = brute.harmonics(2, 3)["T"][:48]
     np.testing.assert_allclose(y @ y.T, slow.p_matrix("TT", 3), atol=1e-13)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_whole_rings_of_a_patch_transform_as_the_whole_sphere_does(seed):
+    rng = np.random.default_rng(seed)
+    sphere = Sphere.from_nside(4)
+    mask = rng.random(192) < 0.05
+    ring = hp.pix2ring(4, np.arange(192))
+    keep = sphere.whole_rings(mask)
+    assert np.array_equal(keep, np.isin(ring, ring[mask])) and not keep.all()
+    part = sphere.subset(keep)
+    alm = rng.standard_normal((3, 100))
+    assert part.places is None
+    np.testing.assert_allclose(part.synthesis(alm), sphere.synthesis(alm)[:, keep], atol=1e-12)
+    # The same holds where the pixels do not fill their rings.
+    some = rng.random(192) < 0.6
+    expected = np.isin(ring, ring[mask & some])[some]
+    assert np.array_equal(sphere.subset(some).whole_rings(mask[some]), expected)

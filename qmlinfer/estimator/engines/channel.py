@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 from scipy import sparse
+from scipy.linalg import blas
 
 from ..._types import Array
 from ...errors import InputError
@@ -70,15 +71,15 @@ class Channel:
         whole[..., self._keep] = maps
         return whole
 
-    def observe(self, alm: Array, threads: int | None = None) -> Array:
+    def observe(self, alm: Array) -> Array:
         """Return R alm, but for the mask."""
-        maps = self.sphere.synthesis(alm, threads)
+        maps = self.sphere.synthesis(alm)
         return self.filtering.apply(maps) if self.filtering else maps
 
-    def adjoint(self, maps: Array, lmax: int, threads: int | None = None) -> Array:
+    def adjoint(self, maps: Array, lmax: int) -> Array:
         """Return R^T maps, for maps that are zero where masked."""
         sky = self.filtering.transpose(maps) if self.filtering else maps
-        return self.sphere.adjoint(sky, lmax, threads)
+        return self.sphere.adjoint(sky, lmax)
 
     @cached_property
     def noise_power(self) -> Array:
@@ -164,7 +165,10 @@ class Channel:
         weighted = np.empty_like(self.removed)
         for row, mode in zip(weighted, self.removed, strict=True):
             row[:] = gather(self.weight.apply(scatter(mode, self.mask)), self.mask)
-        return np.linalg.inv(np.linalg.cholesky(self.removed @ weighted.T)) @ weighted
+        if not len(weighted):
+            return weighted
+        factor = np.linalg.cholesky(self.removed @ weighted.T)
+        return blas.dtrsm(1.0, factor, weighted.T, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
     @cached_property
     def removed_alm(self) -> Array:

@@ -31,7 +31,9 @@ def coarse_coupling(channel: Channel, cov: Array) -> Array:
     obs = copy.copy(channel.obs)
     extra = BlockMatrix.from_diagonal(obs.mask, power[:, None] / obs.sphere.area)
     obs.covariance = add_matrices([obs.covariance, extra], obs.mask)
-    coarse = SingleFilter(Channel(obs, lmax, channel.remove_below), cov[: lmax + 1], trusted)
+    blurred = Channel(obs, lmax, channel.remove_below)
+    blurred.removed = channel.removed  # the same modes, which are slow to find on a large map
+    coarse = SingleFilter(blurred, cov[: lmax + 1], trusted)
     return coarse.coupling().dense()[..., : (trusted + 1) ** 2].copy()
 
 

@@ -15,7 +15,7 @@ from ...._types import Array, ProgressChoice, StrPath
 from ....errors import ConvergenceError
 from ....parallel import Executor
 from ....progress import reporting
-from ....resources import serial_blas, thread_count, thread_map
+from ....resources import serial_blas, thread_map
 from ....storage import fingerprint
 from ...layout import Layout
 from ..base import Engine, Filtered, Moments
@@ -71,7 +71,7 @@ class _Worker:
         if task.group is None:
             offset, round_ = task.job
             return Probing(self.prober, offset, round_, earlier).run()
-        return self.filters[task.group].solve(task.job, earlier, self.prober.threads)
+        return self.filters[task.group].solve(task.job, earlier)
 
 
 class _LeakError(Exception):
@@ -129,9 +129,8 @@ class IterativeEngine(Engine):
         accuracy = self._options.accuracy
         filters = [self.filter(group, cov) for group in layout.groups]
         period = self._footprint.period(layout)
-        threads = None if self._ranks else max(thread_count() // period, 1)
         solvers = [each.solver for each in filters]
-        options = period, self._options.seed, accuracy / math.sqrt(2), threads, self._coarse(cov)
+        options = period, self._options.seed, accuracy / math.sqrt(2), self._coarse(cov)
         worker = _Worker(filters, Prober(layout, solvers, cov, self._footprint, *options))
 
         values = fingerprint(cov, self._lmax)

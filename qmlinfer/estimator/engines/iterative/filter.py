@@ -46,13 +46,11 @@ class IterativeFilter(Filter):
     def apply(self, data: Sequence[Weighted]) -> Filtered:
         return self.result(data, self._solve_all(data))
 
-    def solve(
-        self, weighted: Array, earlier: dict[str, Array] | None, threads: int | None
-    ) -> dict[str, Array]:
+    def solve(self, weighted: Array, earlier: dict[str, Array] | None) -> dict[str, Array]:
         """Filter one map, given as R^T N^-1 x, and return all that is kept of that."""
         start = earlier and Start(earlier["starts"], float(earlier["enough"]))
         solution = self.solver.solve(
-            self._judge, self._tolerance, weighted=weighted, start=start or None, threads=threads
+            self._judge, self._tolerance, weighted=weighted, start=start or None
         )
         amplitudes, residual, filtered = solution.found
         target = mix_fields(self.system.root.mT, resized(weighted, filtered.shape[1]))
@@ -75,10 +73,8 @@ class IterativeFilter(Filter):
 
     def _solve_all(self, data: Sequence[Weighted]) -> list[dict[str, Array]]:
         skies = np.concatenate([each.alm for each in data], axis=1)
-        if len(skies) > 1:
-            return list(thread_map(lambda sky: self.solve(sky, None, 1), skies))
         with serial_blas():
-            return [self.solve(skies[0], None, None)]
+            return list(thread_map(lambda sky: self.solve(sky, None), skies))
 
     def _judge(self, found: Iterate) -> Array:
         sky = found.filtered[self.system.sky, : len(self._beam) ** 2]

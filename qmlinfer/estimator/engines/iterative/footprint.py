@@ -6,6 +6,7 @@ probe makes in it can be seen, and taken off the probe's estimate for V.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Footprint:
     Attributes
     ----------
     weights
-        Shape (controls, pixels), on `sphere`.
+        One map for each control, on `sphere`.
     sky_fraction
         The share of the sphere that would hold as many modes, were it evenly weighted.
     """
@@ -42,31 +43,26 @@ class Footprint:
                 weight *= 4 * np.pi / (weight @ first.sphere.area)
                 if not any(np.allclose(weight, other, rtol=1e-3) for other in weights):
                     weights.append(weight)
-        seen = np.any(weights, axis=0)
         area = first.sphere.area
-        self.sphere = first.sphere
-        self.weights = np.array(weights) * area
-        if seen.mean() < 0.5:
-            self.sphere = first.sphere.subset(seen)
-            self.weights = self.weights[:, seen]
-        middle = min(1, len(weights) - 1)
-        self._middle = self.weights[middle]
-        self.sky_fraction = float(4 * np.pi / (weights[middle] ** 2 @ area))
+        self._middle = min(1, len(weights) - 1)
+        self.sky_fraction = float(4 * np.pi / (weights[self._middle] ** 2 @ area))
+        rings = first.sphere.whole_rings(reduce(np.logical_or, weights))
+        self.sphere = first.sphere if rings.all() else first.sphere.subset(rings)
+        self.weights = [(weight * area)[rings] for weight in weights]
         self._kernels: dict[int, Array] = {}
 
-    def images(self, z: Array, threads: int | None) -> Array:
+    def images(self, z: Array) -> Array:
         """Return matrices with no trace at any l, applied to a probe; shape (controls, modes)."""
-        sky = self.sphere.synthesis(z[None], threads)
-        return np.array(
-            [self.sphere.adjoint(w * sky, lmax_of(z), threads)[0] - z for w in self.weights]
-        )
+        sky = self.sphere.synthesis(z[None])
+        return np.array([self.sphere.adjoint(w * sky, lmax_of(z))[0] - z for w in self.weights])
 
     def kernel(self, lmax: int) -> Array:
         """Return how the weight couples l to l', up to a factor; shape (l, l')."""
         if lmax not in self._kernels:
             modes = 2 * np.arange(lmax + 1) + 1
             nodes = 3 * lmax // 2 + 1
-            power = sum_over_m(self.sphere.adjoint(self._middle[None], lmax)[0] ** 2) / modes
+            alm = self.sphere.adjoint(self.weights[self._middle][None], lmax)[0]
+            power = sum_over_m(alm**2) / modes
             theta, weight = gauss_legendre(nodes)
             legendre = np.polynomial.legendre.legvander(np.cos(theta), lmax) * modes
             kernel = legendre.T @ (legendre * (weight * zonal_profile(power, nodes))[:, None])

@@ -47,26 +47,26 @@ class LinearChannel(Channel):
     def _noise_and_gaps(self) -> tuple[PixelMatrix | RedMatrix, Array]:
         return self.white, np.empty((0, self.mask.sum()))
 
-    def observe(self, alm: Array, threads: int | None = None) -> Array:
+    def observe(self, alm: Array) -> Array:
         if self._gain is None:
-            return super().observe(alm, threads)
+            return super().observe(alm)
         sky, red = np.split(alm, 2, axis=-2)
-        noise = self._gain * self.sphere.synthesis(red, threads)
+        noise = self._gain * self.sphere.synthesis(red)
         if self.filtering and self._unfiltered:
-            return self.filtering.apply(self.sphere.synthesis(sky, threads) + noise)
-        return super().observe(sky, threads) + noise
+            return self.filtering.apply(self.sphere.synthesis(sky) + noise)
+        return super().observe(sky) + noise
 
-    def adjoint(self, maps: Array, lmax: int, threads: int | None = None) -> Array:
+    def adjoint(self, maps: Array, lmax: int) -> Array:
         if self._gain is None:
-            return super().adjoint(maps, lmax, threads)
+            return super().adjoint(maps, lmax)
         sky = self.filtering.transpose(maps) if self.filtering else maps
         noise = self._gain * (sky if self._unfiltered else maps)
-        parts = [self.sphere.adjoint(each, lmax, threads) for each in (sky, noise)]
+        parts = [self.sphere.adjoint(each, lmax) for each in (sky, noise)]
         return np.concatenate(parts, axis=-2)
 
-    def inform(self, alm: Array, lmax: int, threads: int | None = None) -> Array:
+    def inform(self, alm: Array, lmax: int) -> Array:
         """Return R^T N^-1 R alm up to `lmax`, blind to the removed modes."""
-        weighted = self.adjoint(self.weight.apply(self.observe(alm, threads)), lmax, threads)
+        weighted = self.adjoint(self.weight.apply(self.observe(alm)), lmax)
         if len(removed := self.removed_alm):
             amounts = sum(removed[:, i, : len(row)] @ row for i, row in enumerate(alm))
             for i, row in enumerate(weighted):

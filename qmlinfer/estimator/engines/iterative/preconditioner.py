@@ -78,7 +78,7 @@ class Preconditioner:
                 direction = directions[min(int(scale) + 2, system.lmax)]
                 self._levels.append(_level(system, outputs, direction, scale))
 
-    def __call__(self, residual: Array, threads: int | None = None) -> Array:
+    def __call__(self, residual: Array) -> Array:
         result = mix_fields(self._diagonal, residual)
         low = slice(len(self._exact) // len(residual))
         exact = blas.dsymv(1.0, self._exact, residual[:, low].T.ravel(), lower=True)
@@ -86,10 +86,10 @@ class Preconditioner:
         for shape, far, grid, deficit in self._levels:
             modes = shape.shape[1]
             overlap = np.einsum("fi,fi->i", shape, residual[:, :modes])
-            blobs = grid.synthesis(overlap[None], threads)
+            blobs = grid.synthesis(overlap[None])
             blobs *= deficit
             overlap *= far
-            overlap -= grid.adjoint(blobs, math.isqrt(modes) - 1, threads)[0]
+            overlap -= grid.adjoint(blobs, math.isqrt(modes) - 1)[0]
             result[:, :modes] += shape * overlap
         return result
 

@@ -63,7 +63,6 @@ class Prober:
     period: int
     seed: int
     tolerance: float
-    threads: int | None
     coarse: Array | None
 
     @cached_property

@@ -76,7 +76,7 @@ class Probing:
         modes = np.flatnonzero(self._z)
         controls = self._earlier.get("controls")
         if controls is None:
-            controls = prober.footprint.images(self._z, prober.threads)[:, modes]
+            controls = prober.footprint.images(self._z)[:, modes]
         a, b = np.triu_indices(len(x))
         probed = x[..., modes]
         images = np.concatenate([(probed[a, b] + probed[b, a]) / 2, controls])
@@ -116,7 +116,7 @@ class Probing:
         found = self._solve(index, judge, outputs=outputs, order=1 if layout.crossed else 2)
 
         rest = outputs - system.signal(found.amplitudes)
-        filtered, unknown = system.beyond(rest, found.filtered, prober.threads)
+        filtered, unknown = system.beyond(rest, found.filtered)
         v = np.zeros((len(layout.mixing), filtered.shape[1]))
         v[span] = filtered[system.sky] * per_mode(system.transfer.T)
         return _Image(index, v, found.amplitudes - simple, found.residual, unknown)
@@ -172,7 +172,7 @@ class Probing:
         if count < len(self._earlier.get("enough", ())):
             filtered = self._earlier["starts"][count, : len(solver.system.typical)]
             options["start"] = Start(filtered, self._earlier["enough"][count])
-        solution = solver.solve(judge, prober.tolerance, threads=prober.threads, **options)
+        solution = solver.solve(judge, prober.tolerance, **options)
         self._starts.append(Start(solution.found.filtered.astype(np.float32), solution.enough))
         self._errors.append(solution.error)
         self._iterations += solution.iterations

@@ -66,7 +66,6 @@ class Solver:
         outputs: Array | None = None,
         weighted: Array | None = None,
         start: Start | None = None,
-        threads: int | None = None,
         order: int = 1,
         guarded: bool = True,
     ) -> Solution:
@@ -77,13 +76,13 @@ class Solver:
         also waits for the slow modes that a sky ending far above the noise brings.
         """
         system = self.system
-        amplitudes, rest = self._begin(outputs, weighted, start, threads)
+        amplitudes, rest = self._begin(outputs, weighted, start)
         residual = mix_fields(system.root.mT, rest) - amplitudes
         direction = np.zeros_like(residual)
         energies: list[float] = []
         history = []
         for iteration in range(MAX_ITERATIONS + 1):
-            step = self._precondition(residual, threads)
+            step = self._precondition(residual)
             energies.append(float(np.vdot(residual, step)))
             # Bright modes are better known from their amplitudes, and faint ones from the rest.
             found = Iterate(amplitudes, residual, rest - mix_fields(self._share, residual))
@@ -102,7 +101,7 @@ class Solver:
 
             direction *= energies[-1] / energies[-2] if iteration else 0
             direction += step
-            informed = system.inform(system.signal(direction), threads)
+            informed = system.inform(system.signal(direction))
             image = mix_fields(system.root.mT, informed)
             image += direction
             length = energies[-1] / np.vdot(direction, image)
@@ -120,7 +119,6 @@ class Solver:
         outputs: Array | None,
         weighted: Array | None,
         start: Start | None,
-        threads: int | None,
     ) -> tuple[Array, Array]:
         """Return the first amplitudes, and R^T N^-1 of the map less the signal that they make."""
         system = self.system
@@ -133,7 +131,7 @@ class Solver:
             amplitudes = np.zeros((system.root.shape[2], modes))
         unexplained = np.zeros((len(system.typical), modes)) if outputs is None else outputs.copy()
         unexplained[:, :modes] -= system.signal(amplitudes)
-        rest = system.inform(unexplained, threads) if unexplained.any() else unexplained[:, :modes]
+        rest = system.inform(unexplained) if unexplained.any() else unexplained[:, :modes]
         return amplitudes, rest if weighted is None else rest + weighted[:, :modes]
 
 

@@ -70,19 +70,17 @@ class System:
         outputs[self.sky] = sky
         return outputs
 
-    def inform(self, outputs: Array, threads: int | None) -> Array:
+    def inform(self, outputs: Array) -> Array:
         """Return R^T N^-1 R outputs."""
         parts = zip(self.channels, self.spans, strict=True)
-        found = [channel.inform(outputs[span], self.lmax, threads) for channel, span in parts]
+        found = [channel.inform(outputs[span], self.lmax) for channel, span in parts]
         return found[0] if len(found) == 1 else np.concatenate(found)
 
     def signal(self, amplitudes: Array) -> Array:
         """Return the outputs that amplitudes make."""
         return mix_fields(self.root, amplitudes)
 
-    def beyond(
-        self, rest: Array, filtered: Array, threads: int | None
-    ) -> tuple[Array, dict[str, Array]]:
+    def beyond(self, rest: Array, filtered: Array) -> tuple[Array, dict[str, Array]]:
         """Account for what K leaves out of C: the outputs above `lmax`, and any error in N.
 
         Given the `rest` of a map that a solve has not explained, and its `filtered` R^T C^-1 x,
@@ -94,16 +92,16 @@ class System:
         if self.lmax == lmax_signal and not noisy:
             return filtered, {}
         parts = zip(self.channels, self.spans, strict=True)
-        z = [(c, c.weigh(c.observe(rest[span], threads))) for c, span in parts]
+        z = [(c, c.weigh(c.observe(rest[span]))) for c, span in parts]
         unknown = {}
         if self.lmax < lmax_signal:
-            whole = np.concatenate([channel.adjoint(m, lmax_signal, threads) for channel, m in z])
+            whole = np.concatenate([channel.adjoint(m, lmax_signal) for channel, m in z])
             whole[:, : filtered.shape[1]] = 0
             unknown["outputs"] = mix_fields(self.cov, whole)
             whole[:, : filtered.shape[1]] = filtered
             filtered = whole
         if noisy:
-            weighted = [c.adjoint(c.weigh(c.unmodelled_noise(m)), self.lmax, threads) for c, m in z]
+            weighted = [c.adjoint(c.weigh(c.unmodelled_noise(m)), self.lmax) for c, m in z]
             unknown["weighted"] = np.concatenate(weighted)
         return filtered, unknown
 

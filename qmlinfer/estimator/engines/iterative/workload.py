@@ -35,7 +35,7 @@ def check_options(layout: Layout, accuracy: float, lmax_filter: int | None, used
 def pair_seconds(obs: Observation, lmax: int) -> float:
     """Return the core-seconds of one synthesis and its adjoint, on the rings that are observed."""
     sphere = obs.sphere
-    used = sphere.rings_with(obs.mask.any(axis=0))
+    used = sphere.rings_with(obs.mask.max(axis=0))
     latitudes = len(np.unique(np.abs(np.cos(sphere.theta[used])).round(12)))  # mirrors are free
     legendre = 9e-11 * (latitudes + 30) * lmax**2 * {"T": 1, "QU": 4.3, "TQU": 5.3}[obs.stokes]
     filtering = 3e-9 * obs.filtering.matrix.size if obs.filtering else 0
@@ -139,7 +139,7 @@ class Workload:
         """Those of one probe, for all its fields."""
         ratio = self._signal_to_noise
         lmax = self.limits[0]
-        each = 4 + 2.2 * ratio[min(30, lmax)] ** 0.25 + 0.4 * math.sqrt(ratio[lmax])
+        each = 4 + 2.2 * ratio[min(30, lmax)] ** 0.25 + 0.3 * math.sqrt(ratio[lmax])
         each *= 1.5 if any(obs.filtering for obs in self.observations) else 1
         each *= 1.3 if self.layout.maps > 1 and not self.layout.crossed else 1
         further = len(self.layout.groups) - 1 + (lmax < self.layout.lmax_signal)

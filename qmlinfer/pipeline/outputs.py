@@ -117,8 +117,8 @@ class Outputs(Root):
                 self._replace(later, f", which did not have this {stage}")
         elif stage not in self._made:
             self._replace(stage)
-        elif self._made[stage] != self._wanted[stage]:
-            self._replace(stage, f", with {difference(self._made[stage], self._wanted[stage])}")
+        elif changes := difference(self._made[stage], self._wanted[stage]):
+            self._replace(stage, f", with {changes}")
 
     def _replace(self, stage: str, why: str = "") -> None:
         """Mark a stage, and all that rests on it, to be replaced; refuse without force."""

@@ -1,6 +1,6 @@
 """Which keys of a config each stage's results depend on."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ Settings = Mapping[str, Any]
 
 # Raising a limit lets a run go on, and these others change no number.
 _NEUTRAL = (".max_rounds", ".max_steps", ".checkpoint_seconds", ".proposal", ".latex")
+_CHOICE = "the choice among the files named "
 
 MAPS = ("data", "channels", "autos", "estimator", "simulations", "fiducial", "seed")
 MODEL = ("theory", "params", "foregrounds")
@@ -40,10 +41,24 @@ def settings_of(
         values["likelihood"] = entries[0]
     chosen = within(dict(_flattened(values, "")), *keys).items()
     settings = {name: value for name, value in chosen if not name.endswith(_NEUTRAL)}
+    paths = [value for value in settings.values() if _is_path(value)]
+    settings = {key: Path(v).name if _is_path(v) else v for key, v in settings.items()}
     for path, digest in (hashes or {}).items():
         name = f"sha256 of {Path(path).name}"
         settings[name] = settings.get(name, "") + digest  # files may share a name
-    return settings
+    return settings | (dict(_namesakes(paths)) if hashes else {})
+
+
+def _namesakes(paths: Sequence[str]) -> Iterator[tuple[str, list[int]]]:
+    """Say which file each key means, where files of one name serve more keys than there are files.
+
+    Each is hashed once, so the hashes alone would not tell a, b, a from a, b, b.
+    """
+    for name in dict.fromkeys(Path(path).name for path in paths):
+        uses = [path for path in paths if Path(path).name == name]
+        files = list(dict.fromkeys(uses))
+        if 1 < len(files) < len(uses):
+            yield f"{_CHOICE}{name}", [files.index(path) + 1 for path in uses]
 
 
 def _flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
@@ -52,8 +67,6 @@ def _flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict) and value:
         for key, item in value.items():
             yield from _flattened(item, f"{name}.{key}".lstrip("."))
-    elif _is_path(value):
-        yield name, Path(value).name
     else:
         yield name, value
 
@@ -63,8 +76,9 @@ def _is_path(value: Any) -> bool:
 
 
 def difference(old: Settings, new: Settings) -> str:
-    """Name the first settings that differ."""
+    """Name the first settings that differ, if any do."""
     changed = [key for key in {**new, **old} if old.get(key) != new.get(key)]
+    changed = [key for key in changed if key in old or not key.startswith(_CHOICE)]  # 0.1 had none
     parts = [
         f"other contents in {key.removeprefix('sha256 of ')}"
         if key.startswith("sha256 of ")

@@ -1,5 +1,6 @@
 """Earlier results are safe, and an interrupted run goes on."""
 
+import json
 import shutil
 import signal
 import subprocess
@@ -57,6 +58,29 @@ def test_a_changed_input_is_noticed_but_a_moved_one_is_not(folder, monkeypatch):
     assert "other contents in sky.fits" in command("fit", "sky.yaml", status=2)
 
 
+def test_another_choice_among_files_of_one_name_is_noticed():
+    for name, degrees in {"wide": 30, "narrow": 10}.items():
+        Path(name).mkdir()
+        qmlinfer.write_map(f"{name}/mask.fits", 1.0 * qmlinfer.galactic_cut(8, degrees))
+    sky = qmlinfer.read_map("sky.fits").maps
+    for i in range(3):
+        qmlinfer.write_map(f"m{i}.fits", sky + np.random.default_rng(i).standard_normal(768))
+
+    def compress(*folders, status=0):
+        shared = {"noise": 20, "beam": {"fwhm_arcmin": 900}}
+        data = [
+            shared | {"name": f"m{i}", "map": f"m{i}.fits", "mask": f"{folder}/mask.fits"}
+            for i, folder in enumerate(folders)
+        ]
+        given = ["--set", f"data={json.dumps(data)}", "--set", "channels=cross"]
+        return command("compress", "sky.yaml", *given, status=status)
+
+    compress("wide", "narrow", "wide")
+    assert "Using the compression" in compress("wide", "narrow", "wide")
+    refusal = compress("wide", "narrow", "narrow", status=2)
+    assert "named mask.fits = [1, 2, 1] (now [1, 2, 2])" in refusal
+
+
 @pytest.mark.parametrize("name", ["sky_7.txt", "sky.qml.h5"])
 def test_files_of_unknown_origin_are_kept(name):
     Path("out").mkdir()
@@ -76,14 +100,16 @@ def test_a_newer_record_a_busy_root_and_a_full_disk_are_found_early(monkeypatch)
 
 
 def test_a_killed_run_resumes_to_the_same_chain():
-    args = ["run", "sky.yaml", "--set", "sampler.checkpoint_seconds=0.05"]
+    args = ["run", "sky.yaml"]
+    # Saving at every chance makes each kill fall at the same step on any machine.
+    often = [*args, "--set", "sampler.checkpoint_seconds=0"]
     command(*args, "-o", "whole/sky")
     # In the compression, between a round's two files, and twice while sampling.
     for number, moment in [(signal.SIGKILL, m) for m in (2, 7)] + [
         (signal.SIGKILL, 24),
         (signal.SIGTERM, 3),
     ]:
-        killer = [sys.executable, "-c", KILLER, str(int(number)), str(moment), *args]
+        killer = [sys.executable, "-c", KILLER, str(int(number)), str(moment), *often]
         done = subprocess.run(killer, capture_output=True, text=True)
         assert done.returncode == (130 if number == signal.SIGTERM else -number), done.stderr
         assert "Traceback" not in done.stderr

@@ -60,6 +60,7 @@ data:
       add: {file: "public:so_sat/map_d1s1_equ_280ghz_r7_uKcmb_qu.fits", unit: uK, frame: equatorial}
 channels: joint
 foregrounds: [dust, sync]
+# The simulated sky ends at lmax_signal; the run warns that a real one would not.
 estimator: {lmin: 30, lmax: 259, lmax_signal: 383, bands: 10, engine: iterative, accuracy: 0.3}
 theory: camb
 params:                     # the `ref` values and EEtoBB are rough levels of these foregrounds

@@ -77,7 +77,8 @@ class _Step:
 
     def __str__(self) -> str:
         count = f"{self.done} of {self.total}"
-        if not self.skipped < self.done < self.total:
+        # One item is no guide: a fit's first round, for one, may have had its compression given.
+        if not self.skipped + 1 < self.done < self.total:
             return count
         each = (self.counted - self.began) / (self.done - self.skipped)
         return f"{count}; {timedelta(seconds=round(each * (self.total - self.done)))} left"

@@ -80,6 +80,13 @@ def test_a_log_has_one_line_for_each_count(terminal):
     assert stderr.getvalue() == "Bands: 1 of 4\n"
 
 
+def test_the_time_left_waits_for_two_items():
+    step = progress._Step("Bands", began=0, skipped=1, done=2, total=6, counted=10)
+    assert str(step) == "2 of 6"
+    step.done = 3
+    assert str(step) == "3 of 6; 0:00:15 left"
+
+
 def default():
     with reporting(None) as report:
         return report

@@ -81,7 +81,7 @@ def from_complex(alm: Array, lmax: int) -> Array:
     return np.take(packed.view(float), _packing(lmax)[1], axis=-1)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=128)  # the blobs of many maps come in dozens of sizes
 def _packing(lmax: int) -> tuple[Array, Array]:
     """Return the indices that take real coefficients to (real, imaginary) pairs, and back."""
     ell = mode_ell(lmax)

@@ -252,7 +252,7 @@ def test_a_checkpoint_of_format_version_1_resumes(tmp_path, monkeypatch):
 
 def test_work_far_beyond_the_plan_is_announced_at_once(caplog, monkeypatch):
     monkeypatch.setattr(workload, "pair_seconds", lambda obs, lmax: 1.0)
-    estimator = Estimator(sky(TT, 8, 20, [30.0], fwhm=1), lmax=20, engine="iterative", accuracy=0.5)
+    estimator = Estimator(sky(TT, 8, 20, [30.0], fwhm=1), lmax=20, engine="iterative")
     told = []
 
     def progress(label, done, total):

@@ -205,35 +205,36 @@ def planck_size(quick: bool) -> str:
     return table([f"Whole compression: {case}", ""], whole(case)[0].items())
 
 
-def time_on_ranks(nside: int) -> None:
+def time_on_ranks(case: Case) -> None:
     """Under mpiexec, print the seconds of a whole compression, and of bare pairs on every rank."""
-    case = MEGAPIXEL.shrunk(nside)
     with qmlinfer.executor() as pool:
         obs = case.observation()
         print(timed(lambda: case.estimator(obs, executor=pool).compress(best_fit()))[1])
-        pairs = pool.map(partial(pair_seconds, lmax=case.lmax), [nside] * 2 * pool.workers)
+        pairs = pool.map(partial(pair_seconds, lmax=case.lmax), [case.nside] * 2 * pool.workers)
         print(np.median(list(pairs)) / pool.workers)
 
 
 def ranks(quick: bool) -> str:
-    nside = 64 if quick else 512
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if not (mpiexec and find_spec("mpi4py")):
         return "MPI is not installed."
-    script = f"from benchmarks.iterative import time_on_ranks; time_on_ranks({nside})"
     threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "DUCC0_NUM_THREADS"], "1")
-    runs: dict[int, list[Array]] = {1: [], 2: []}
-    for count in (1, 2) * (1 if quick else 3):  # in turns, as the machine's speed drifts
+
+    def seconds(case: Case, count: int) -> Array:
+        script = f"from benchmarks.iterative import Case, time_on_ranks; time_on_ranks({case!r})"
         command = [mpiexec, "-n", str(count), sys.executable, "-c", script]
-        output = subprocess.check_output(command, env=os.environ | threads)
-        runs[count].append(np.array(output.split(), dtype=float))
-    seconds = {count: np.mean(each, axis=0) for count, each in runs.items()}
-    rows = [
-        (count, f"{each[0]:.1f} s", *(f"{gain:.2f}" for gain in seconds[1] / each))
-        for count, each in seconds.items()
-    ]
-    title = f"MPI ranks of one thread: {MEGAPIXEL.shrunk(nside)}"
-    return table([title, "Time", "Speed-up", "That of bare transforms"], rows)
+        return np.array(subprocess.check_output(command, env=os.environ | threads).split(), float)
+
+    nside = 16 if quick else 64
+    cases = {"T": MEGAPIXEL.shrunk(8 * nside), "TQU": DEEP_TQU.shrunk(nside)}
+    rows = []
+    for fields, case in cases.items():
+        # In turns, as the machine's speed drifts.
+        turns = [[seconds(case, 1), seconds(case, 2)] for _ in range(1 if quick else 2)]
+        one, two = np.mean(turns, axis=0)
+        gains = [f"{gain:.2f}" for gain in one / two]
+        rows.append([f"{fields}, {case}", f"{one[0]:.1f} s", f"{two[0]:.1f} s", *gains])
+    return table(["MPI ranks of one thread", "One", "Two", "Gain", "That of bare transforms"], rows)
 
 
 def deep_map(quick: bool) -> str:

@@ -43,7 +43,7 @@ def compare(name: str, quick: bool) -> str:
 
 def against_camb(config: Path, root: str, quick: bool) -> list[tuple[str, str]]:
     """Return how far the finished chain at `root` is from the posterior of direct calls."""
-    compression = qmlinfer.Compression.load(f"{root}.qml.h5")
+    compression = qmlinfer.load(f"{root}.qml.h5")
     chain = qmlinfer.read_chain(root)
     with open_job(config, (), output=root) as job:
         model = job.free_model

@@ -81,8 +81,8 @@ class BlockMatrix:
             matrix[place[s, both], place[t, both]] = values[both]
         return matrix
 
-    def apply(self, maps: Array) -> Array:
-        result = np.empty(maps.shape)
+    def apply(self, maps: Array, *, overwrite: bool = False) -> Array:
+        result = maps if overwrite and self.is_diagonal else np.empty(maps.shape)
         for s in range(len(self.mask)):
             np.multiply(self.entries[s, s], maps[..., s, :], out=result[..., s, :])
         for (s, t), values in self.entries.items():

@@ -66,7 +66,8 @@ class LinearChannel(Channel):
 
     def inform(self, alm: Array, lmax: int) -> Array:
         """Return R^T N^-1 R alm up to `lmax`, blind to the removed modes."""
-        weighted = self.adjoint(self.weight.apply(self.observe(alm)), lmax)
+        assert isinstance(self.weight, BlockMatrix)
+        weighted = self.adjoint(self.weight.apply(self.observe(alm), overwrite=True), lmax)
         if len(removed := self.removed_alm):
             amounts = sum(removed[:, i, : len(row)] @ row for i, row in enumerate(alm))
             for i, row in enumerate(weighted):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._types import Array
-from ....sky.modes import mix_fields, per_mode, sum_over_m
+from ....sky.modes import cross_power, mix_fields, per_mode, sum_over_m
 from ..base import coupling_sums
 from .coarse import probed_coarsely
 from .probes import Probe, Prober, overlaps
@@ -158,12 +158,10 @@ class Probing:
     def _leak(self, field: int, image: _Image) -> float:
         system = self._prober.solvers[image.solver].system
         known = self._whitened(image.v[:, : len(self._z)])[field] @ self._z
-        high = image.v[:, (system.lmax + 1) ** 2 :]
-        if not (known and high.size):
+        high = slice(system.lmax + 1, None)
+        if not known or system.lmax == self._layout.lmax_signal:
             return 0.0
-        return float(
-            np.vdot(high, mix_fields(self._prober.cov, image.v)[:, -high.shape[1] :]) / known
-        )
+        return float(np.vdot(self._prober.cov[high], cross_power(image.v, image.v)[high]) / known)
 
     def _solve(self, index: int, judge: Judge, **options: Any) -> Iterate:
         prober = self._prober

@@ -61,7 +61,7 @@ class Workload:
         if self.lmax_filter is not None:
             return [int(self.lmax_filter)]
         limits = []
-        lmax = layout.lmax + max(layout.lmax // 3, 48)
+        lmax = layout.lmax + max(3 * layout.lmax // 10, 48)
         while 1.3 * lmax < layout.lmax_signal:
             limits += [lmax] * bool(self._signal_to_noise[lmax] < _BRIGHT)
             lmax = lmax * 8 // 5

@@ -149,8 +149,8 @@ def _add(total: Array, factor: float, term: Array) -> None:
 def _least_energy(energies: list[float]) -> float:
     """Return the least energy that the residual of any mixture of the iterates so far has.
 
-    Over the lowest eigenvalue, it bounds the square of the last iterate's error in the norm of K
-    (Meurant and Tichy 2019). Where convergence is slow, it is far below the last energy.
+    Over the lowest eigenvalue, it bounds the square of the last iterate's error in the norm of K.
+    Where convergence is slow, it is far below the last energy.
     """
     return 1 / np.sum(1 / np.abs(energies)) if all(energies) else 0.0
 

@@ -121,6 +121,12 @@ class Workload:
         return np.max(ratios, axis=0)
 
     @cached_property
+    def _evenness(self) -> float:
+        """Roughly the depth at the edges over the mean. It is the edges that slow a solve."""
+        variances = (obs.covariance.diagonal()[0, obs.mask[0]] for obs in self.observations)
+        return max(0.1, *(1 / (np.mean(each) * np.mean(1 / each)) for each in variances))
+
+    @cached_property
     def _sky_fraction(self) -> float:
         return min(obs.sky_fraction.min() for obs in self.observations)
 
@@ -137,7 +143,7 @@ class Workload:
     @cached_property
     def _iterations(self) -> float:
         """Those of one probe, for all its fields."""
-        ratio = self._signal_to_noise
+        ratio = self._signal_to_noise * self._evenness
         lmax = self.limits[0]
         each = 4 + 2.2 * ratio[min(30, lmax)] ** 0.25 + 0.3 * math.sqrt(ratio[lmax])
         each *= 1.5 if any(obs.filtering for obs in self.observations) else 1
@@ -154,7 +160,8 @@ class Workload:
         for obs in self.observations:
             step += (1 + bool(obs.red)) * (1.15 * pair_seconds(obs, lmax) + fields * vectors)
         step += blobs * fields * (groups if self.layout.crossed else min(self.layout.maps, 3))
-        step += 5e-4 * thread_count() * groups  # Python's share, which threads cannot divide
+        step += 2e-3 * groups  # the preconditioner's exact block
+        step += 8e-4 * thread_count() * groups  # Python's share, which threads cannot divide
         rows = self.layout.mixing.shape[1]
         maps = 2.5 * iterations / rows * groups
         return step / groups * (probes * (iterations + 2 * rows) + maps + 10) + 0.8 * groups

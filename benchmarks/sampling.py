@@ -9,6 +9,7 @@ import numpy as np
 
 import qmlinfer
 from qmlinfer import Normal, Uniform
+from qmlinfer.inference.accuracy import Accuracy
 
 from .harness import table
 
@@ -53,10 +54,10 @@ def main() -> None:
 
         # These calls both rate the baseline and test the surrogate, apart from its own check.
         fresh = rng.choice(len(chain.samples), FRESH_POINTS, replace=False)
-        posterior, start = (
-            qmlinfer.Posterior(compression, model, executor=pool),
-            time.perf_counter(),
-        )
+        accurate = model.at_accuracy(Accuracy(**chain.diagnostics["accuracy"]))
+        posterior = qmlinfer.Posterior(compression, accurate, executor=pool)
+        posterior(chain.points[: pool.workers])  # each worker makes the anchor's run, off the clock
+        start = time.perf_counter()
         errors = 2 * (posterior(chain.points[fresh]) - chain.log_posterior[fresh])
         per_call = (time.perf_counter() - start) / FRESH_POINTS
 
@@ -65,6 +66,7 @@ def main() -> None:
     direct, quick = 1 / (tau * per_call), samples / seconds
     rows = [
         ["Workers", pool.workers],
+        ["CAMB's level of accuracy", chain.diagnostics["accuracy"]["level"]],
         ["Seconds a CAMB call, over all workers", f"{per_call:.2f}"],
         ["Autocorrelation time in steps", f"{tau:.1f}"],
         ["Effective samples a second, direct CAMB", f"{direct:.3f}"],

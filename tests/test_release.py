@@ -143,3 +143,21 @@ def test_the_forecast_is_that_of_the_stored_config(tmp_path):
 )
 def test_info_describes_each(ending, phrase):
     assert phrase in qmlinfer_command("info", f"{ROOT}{ending}")
+
+
+def test_a_subclass_with_the_released_signature_still_fits_and_forecasts():
+    calls = []
+
+    class Counting(qmlinfer.Estimator):
+        def compress(self, fiducial):
+            calls.append(fiducial)
+            return super().compress(fiducial)
+
+    model = qmlinfer.Model(qmlinfer.SachsWolfe(), {"Q": qmlinfer.Uniform(1, 60), "n": 1})
+    beam = np.append(qmlinfer.gaussian_beam(1500, 8), 0)
+    obs = qmlinfer.Observation(np.zeros(192), noise=qmlinfer.WhiteNoise(10), beam=beam)
+    sky = qmlinfer.simulate(obs, model.spectra({"Q": 18}, 8), lmax=8, rng=0)
+    estimator = Counting(obs.with_maps(sky), lmax=8)
+    rounds = qmlinfer.fit(estimator, model, start={"Q": 18}).iterations
+    qmlinfer.forecast(estimator, model)
+    assert len(calls) == rounds + 1

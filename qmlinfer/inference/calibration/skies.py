@@ -15,6 +15,7 @@ from ...errors import QMLWarning
 from ...estimator.quadratic import Estimator
 from ...estimator.result import Compression
 from ..fitting import rounds
+from ..fitting.fiducials import along
 from ..model import Model
 
 _BATCH_BYTES = 2**28
@@ -46,7 +47,7 @@ class Skies:
     def at_truth(self, indices: range) -> list[Compression]:
         """Return the compression of each sky with the true spectra as its fiducial."""
         maps = self.maps(indices)
-        return self.estimator.compress_many(self.spectra, maps, directions=self.directions)
+        return self.estimator.compress_many(self.spectra, maps, **along(self.directions))
 
     def y_at_truth(self, indices: range) -> Array:
         """Return only the skies' y, shape (skies, rows)."""
@@ -88,7 +89,7 @@ class _OneSky(Estimator):
         self._maps = maps
 
     def compress(self, fiducial: Spectra, *, directions: Any = None) -> Compression:
-        return self._estimator.compress_many(fiducial, self._maps, directions=directions)[0]
+        return self._estimator.compress_many(fiducial, self._maps, **along(directions))[0]
 
 
 @contextmanager

@@ -43,13 +43,18 @@ def first_compression(
         fiducial = physical(model.spectra(params, lmax, maps=estimator), lmax)
     directions = directions_for(estimator, model, params, terms)
     with warnings.catch_warnings(record=True, action="always", category=QMLWarning) as caught:
-        compression = estimator.compress(fiducial, directions=directions)
+        compression = estimator.compress(fiducial, **along(directions))
     for each in caught:
         if str(each.message) in compression.warnings:
             logger.debug("At this fiducial, %s", each.message)
         else:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
     return compression
+
+
+def along(directions: Array | None) -> dict[str, Array]:
+    """Return `directions` as a keyword, if there are any: a user's subclass may not take it."""
+    return {} if directions is None else {"directions": directions}
 
 
 def directions_for(

@@ -18,7 +18,7 @@ from ..terms import Term, as_terms, estimators_of, with_compressions
 from .covariance import parameter_covariance, prior_terms
 from .derivatives import Derivatives, noise_doubts
 from .diagnosis import degeneracies
-from .fiducials import directions_for
+from .fiducials import along, directions_for
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -102,7 +102,7 @@ def forecast(
     cmb = source.spectra(source.value(point))
     made = [
         each.compress(
-            model.seen(cmb, params, each), directions=directions_for(each, model, at, terms)
+            model.seen(cmb, params, each), **along(directions_for(each, model, at, terms))
         )
         for each in estimators_of(terms)
     ]

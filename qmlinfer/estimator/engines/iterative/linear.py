@@ -89,9 +89,13 @@ class LinearChannel(Channel):
         self.white = BlockMatrix(self.mask, entries)
 
     @property
+    def is_tapered(self) -> bool:
+        return self.white is not self._true
+
+    @property
     def approximates_noise(self) -> bool:
         """Whether N is not the covariance of the white noise: that was filtered, or N tapered."""
-        return self._unfiltered is not None or self.white is not self._true
+        return self._unfiltered is not None or self.is_tapered
 
     def unmodelled_noise(self, maps: Array) -> Array:
         """Apply the covariance of the white noise, less N."""

@@ -18,6 +18,9 @@ from .solver import Iterate, Judge, Start, resized
 
 # A change of this share in F counts as one sigma, when a solve is judged.
 _FISHER_SIGMA = 0.15
+# Under a taper the leak from above C^-1 has no bound. No judge sees the response to that sky,
+# which is as good as the rest of F once the solve is this much stricter.
+_TAPERED = 8
 
 
 class _Image(NamedTuple):
@@ -113,7 +116,10 @@ class Probing:
         outputs = system.as_outputs(resized(seen, (system.lmax + 1) ** 2))
         simple = solver.full_sky_answer(outputs)
         judge = partial(self._judge_v, index, field, simple)
-        found = self._solve(index, judge, outputs=outputs, order=1 if layout.crossed else 2)
+        strictness = _TAPERED if any(channel.is_tapered for channel in system.channels) else 1
+        found = self._solve(
+            index, judge, strictness, outputs=outputs, order=1 if layout.crossed else 2
+        )
 
         rest = outputs - system.signal(found.amplitudes)
         filtered, unknown = system.beyond(rest, found.filtered)
@@ -128,7 +134,7 @@ class Probing:
         errors = self._overlap_errors(image.solver, image.residual, first)
         own = prober.spans[image.solver]
         for index, (solver, span) in enumerate(zip(prober.solvers, prober.spans, strict=True)):
-            target = image.unknown
+            target: dict[str, Any] = image.unknown
             if index != image.solver:
                 shared = solver.system.transfer[:, :, None] * prober.cov[:, span, own]
                 target = {"outputs": solver.system.as_outputs(mix_fields(shared, image.v[own]))}
@@ -163,14 +169,14 @@ class Probing:
             return 0.0
         return float(np.vdot(self._prober.cov[high], cross_power(image.v, image.v)[high]) / known)
 
-    def _solve(self, index: int, judge: Judge, **options: Any) -> Iterate:
+    def _solve(self, index: int, judge: Judge, strictness: float = 1, **options: Any) -> Iterate:
         prober = self._prober
         solver = prober.solvers[index]
         count = len(self._starts)
         if count < len(self._earlier.get("enough", ())):
             filtered = self._earlier["starts"][count, : len(solver.system.typical)]
             options["start"] = Start(filtered, self._earlier["enough"][count])
-        solution = solver.solve(judge, prober.tolerance, **options)
+        solution = solver.solve(judge, prober.tolerance / strictness, **options)
         self._starts.append(Start(solution.found.filtered.astype(np.float32), solution.enough))
         self._errors.append(solution.error)
         self._iterations += solution.iterations

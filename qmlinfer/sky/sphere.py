@@ -15,7 +15,6 @@ from .modes import from_complex, lmax_of, mode_m, to_complex
 
 # The rows of T, QU or TQU that share a transform, and its spin, by the number of rows.
 _SPINS = {1: [(slice(0, 1), 0)], 2: [(slice(0, 2), 2)], 3: [(slice(0, 1), 0), (slice(1, 3), 2)]}
-_ZONAL = {"mval": np.zeros(1, dtype=np.uintp), "mstart": np.zeros(1, dtype=np.uintp)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,16 +268,23 @@ def zonal_profile(spectrum: Array, nodes: int, spin: int = 0) -> Array:
     """Return the sum of (2l + 1) / 4 pi spectrum_l d^l_0s(theta) on Gauss-Legendre rings."""
     alm = np.zeros((1 + bool(spin), len(spectrum)), dtype=complex)
     alm[0] = spectrum * _zonal_norm(len(spectrum))
-    options = {"theta": gauss_legendre(nodes)[0], "spin": spin, **_ZONAL}
-    return ducc0.sht.alm2leg(alm=alm, lmax=len(spectrum) - 1, **options)[0, :, 0].real
+    return ducc0.sht.synthesis(alm=alm, lmax=len(spectrum) - 1, spin=spin, **_meridian(nodes))[0]
 
 
 def zonal_spectrum(profile: Array) -> Array:
     """Invert `zonal_profile` for spin 0, up to one l less than the number of rings."""
-    theta, weight = gauss_legendre(len(profile))
-    leg = (profile * weight).astype(complex)[None, :, None]
-    alm = ducc0.sht.leg2alm(leg=leg, lmax=len(profile) - 1, theta=theta, **_ZONAL)
-    return alm[0].real / _zonal_norm(len(profile))
+    nodes = len(profile)
+    weighted = profile * gauss_legendre(nodes)[1]
+    alm = ducc0.sht.adjoint_synthesis(
+        map=weighted[None], lmax=nodes - 1, spin=0, **_meridian(nodes)
+    )
+    return alm[0].real / _zonal_norm(nodes)
+
+
+def _meridian(nodes: int) -> dict[str, object]:
+    """Return ducc0's arguments for m = 0 alone, at one point of each Gauss-Legendre ring."""
+    points = Sphere(gauss_legendre(nodes)[0], np.zeros(nodes), np.ones(nodes, dtype=int))
+    return {"theta": points.theta, "mmax": 0, **points._rings}
 
 
 def _zonal_norm(size: int) -> Array:

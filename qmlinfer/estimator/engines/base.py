@@ -127,6 +127,12 @@ class Tally:
         return Moments(self._mean.ravel(), self._response.reshape(size, -1), covariance)
 
 
+def spans_of(sizes: Sequence[int]) -> list[slice]:
+    """Return where parts of these sizes lie when laid end to end."""
+    ends = np.cumsum(sizes).tolist()
+    return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+
+
 def coupling_sums(images: Array) -> Array:
     """Return the sums that `Tally` takes, from V times some vectors: shape (a, c, modes, n)."""
     rows, fields, modes, _ = images.shape

@@ -8,6 +8,7 @@ import scipy.linalg
 from ...._types import Array
 from ....sky.modes import mix_fields
 from ....sky.spectra import thin_root
+from ..base import spans_of
 from .linear import LinearChannel
 
 
@@ -32,16 +33,15 @@ class System:
     def __init__(self, channels: Sequence[LinearChannel], cov: Array, lmax: int) -> None:
         self.channels = channels
         self.lmax = lmax
-        ends = np.cumsum([channel.outputs for channel in channels]).tolist()
-        self.spans = [slice(end - c.outputs, end) for c, end in zip(channels, ends, strict=True)]
+        self.spans = spans_of([channel.outputs for channel in channels])
         self.sky = np.concatenate([s.start + np.arange(channels[0].fields) for s in self.spans])
         self.transfer = np.hstack([channel.transfer for channel in channels])
         self.typical = scipy.linalg.block_diag(*(channel.typical for channel in channels))
         self.sky_fraction = np.concatenate([channel.sky_fraction for channel in channels])
 
-        red = np.setdiff1d(np.arange(ends[-1]), self.sky)
+        red = np.setdiff1d(np.arange(len(self.typical)), self.sky)
         components = self.transfer[:, :, None] * thin_root(cov)
-        root = np.zeros((len(cov), ends[-1], components.shape[2] + len(red)))
+        root = np.zeros((len(cov), len(self.typical), components.shape[2] + len(red)))
         root[:, self.sky, : components.shape[2]] = components
         if len(red):
             excess = np.hstack([channel.red.excess for channel in channels if channel.red])

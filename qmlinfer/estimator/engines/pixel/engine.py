@@ -18,9 +18,9 @@ from ....progress import reporting
 from ....sky.matrices import scatter
 from ....sky.modes import per_mode
 from ...layout import Layout
-from ..base import Engine, Filter, Filtered, Moments, Tally, cholesky
+from ..base import Engine, Filter, Filtered, Moments, Tally, cholesky, spans_of
 from ..channel import Channel
-from .patch import Patch, spans_of
+from .patch import Patch
 
 _KEPT_BYTES = 1e9  # of the bands' roots, for the next fiducial
 

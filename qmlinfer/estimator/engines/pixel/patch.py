@@ -12,6 +12,7 @@ from ...._types import Array
 from ....sky.correlations import Separations
 from ....sky.sphere import Sphere
 from ....storage import fingerprint
+from ..base import spans_of
 from ..channel import Channel
 
 # The share of a band's variance in a pixel that its root may leave out: rounding error.
@@ -131,12 +132,6 @@ class Patch:
             sums[:, a, b, blocks[i], blocks[j]] = spectra
             sums[:, b, a, blocks[j], blocks[i]] = spectra.mT
         return sums
-
-
-def spans_of(sizes: Sequence[int]) -> list[slice]:
-    """Return where parts of these sizes lie when laid end to end."""
-    ends = np.cumsum(sizes).tolist()
-    return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
 
 
 def _outer(left: Array, right: Array) -> Callable[[slice, slice], Array]:
